@@ -1,0 +1,3 @@
+//! Several isolated sessions under one cookie, for actix-web.
+
+pub mod store;

@@ -1,0 +1,10 @@
+//! Where sessions are kept when they must outlive the process.
+//!
+//! Pass a store to the builder. To add a backend, implement [`Store`] and run the suite in
+//! `conformance` (behind the feature of that name) against it.
+
+mod contract;
+mod error;
+
+pub use contract::{CLAIM, Commit, Committed, Fields, Loaded, Sharing, Store, Version, Write};
+pub use error::StoreError;
