@@ -3,6 +3,8 @@
 //! Pass a store to the builder. To add a backend, implement [`Store`] and run the suite in
 //! `conformance` (behind the feature of that name) against it.
 
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod contract;
 mod error;
 

@@ -1,0 +1,1 @@
+//! Tests that need servers, child processes or heavy tools: a module per topic.
