@@ -1,1 +1,4 @@
 //! Servers, processes and clients for the tests in `tests/`.
+
+pub mod http;
+pub mod process;
