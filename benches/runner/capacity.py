@@ -1,0 +1,70 @@
+"""Scenarios that measure what many sessions cost."""
+
+import contextlib
+import time
+
+from .browsers import Browsers, Shape
+from .contenders import NEVER_SLEEP, OURS, TOWER_SESSIONS
+from .measure import progress, race
+from .report import load_table, table
+from .speed import TYPICAL
+
+SLEEP_AFTER_MS = 200
+# Timers may be a second late.
+SETTLE_SECONDS = 1.5 + SLEEP_AFTER_MS / 1000
+AWAKE = OURS.variant("awake", *NEVER_SLEEP)
+ASLEEP = OURS.variant("asleep", "--sleep-after-ms", SLEEP_AFTER_MS)
+
+
+def memory(options, report):
+    """Memory per browser is the slope of resident memory from a quarter of the browsers to all.
+
+    malloc keeps freed pages, so putting all parents to sleep at the end would show no gain. They
+    fall asleep during the seeding instead, and later browsers reuse what earlier ones freed. The
+    first quarter pays for that pool and for all fixed costs. A factor of 4 leaves tables that grow
+    by doubling equally full at both readings.
+    """
+    counts = options.browsers // 4, options.browsers
+    sizes = {}
+    for contender in options.chosen([AWAKE, ASLEEP, TOWER_SESSIONS]):
+        with contender.start() as server:
+            browsers, resident = Browsers(server, TYPICAL), []
+            for count in counts:
+                browsers.grow_to(count)
+                time.sleep(SETTLE_SECONDS if contender == ASLEEP else 0)
+                resident.append(server.resident_bytes())
+            browsers.check_values()
+        sizes[contender] = (resident[1] - resident[0]) / (counts[1] - counts[0])
+        progress(f"  {contender.name}: {sizes[contender]:,.0f} bytes")
+
+    rows = [[contender.name, f"{size:,.0f}"] for contender, size in sizes.items()]
+    title = f"Memory, {TYPICAL}, from {counts[0]:,} to {counts[1]:,} browsers"
+    report.section(title, table(["server", "bytes per browser"], rows))
+    for contender, state, target in (AWAKE, "awake", 0.9), (ASLEEP, "asleep", 0.5):
+        if contender in sizes and TOWER_SESSIONS in sizes:
+            report.at_most(
+                f"Memory {state}, ours over tower-sessions'", sizes[contender] / sizes[TOWER_SESSIONS], target
+            )
+
+
+def scale(options, report):
+    """Reads spread evenly over all parents, so the largest server misses every cache."""
+    counts = options.parents // 100, options.parents // 10, options.parents
+    seeded, sizes, rows = {}, [], []
+    with contextlib.ExitStack() as stack:
+        for count in counts:
+            contender = OURS.variant(f"{count:,} parents", *NEVER_SLEEP)
+            server = stack.enter_context(contender.start())
+            empty = server.resident_bytes()
+            seeded[contender] = Browsers(server, Shape(1, 1)).grow_to(count)
+            grown = server.resident_bytes() - empty
+            sizes.append(grown / count)
+            rows.append([f"{count:,}", f"{grown / 2**20:,.0f}", f"{sizes[-1]:,.0f}"])
+        results = race(options, seeded, "read")
+
+    memory_table = table(["parents", "MiB", "bytes per parent"], rows)
+    report.section(f"Scale, {Shape(1, 1)}, all awake: read", load_table(results), memory_table)
+    fewest, _, most = (result.median("cpu") for result in results.values())
+    report.at_most(f"CPU at {counts[2]:,} parents over {counts[0]:,}", most / fewest, 1.5)
+    # Linear, within a tenth. Fixed costs would flatter a comparison with the smallest server.
+    report.at_most(f"Bytes per parent at {counts[2]:,} parents over {counts[1]:,}", sizes[2] / sizes[1], 1.1)

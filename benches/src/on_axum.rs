@@ -1,0 +1,75 @@
+//! tower-sessions on axum, with its memory store and its default, unsigned cookie.
+
+use std::net::SocketAddr;
+
+use axum::{
+    Json, Router,
+    extract::{Path, Query},
+    http::StatusCode,
+    routing,
+    serve::ListenerExt,
+};
+use serde_json::Value;
+use tokio::{net::TcpListener, runtime};
+use tower_sessions::{MemoryStore, Session, SessionManagerLayer, session};
+
+use crate::Child;
+
+pub(crate) fn serve(address: SocketAddr, workers: usize) -> anyhow::Result<()> {
+    let app = Router::new()
+        .route("/plain", routing::get(async || "ok"))
+        .route("/attr/{name}", routing::get(get).put(put))
+        .route("/incr/{name}", routing::post(increment))
+        .layer(SessionManagerLayer::new(MemoryStore::default()));
+    let runtime = runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .enable_all()
+        .build()?;
+    runtime.block_on(async {
+        // actix-web sets TCP_NODELAY by default; axum does not.
+        let listener = TcpListener::bind(address).await?.tap_io(|stream| {
+            if let Err(error) = stream.set_nodelay(true) {
+                eprintln!("cannot set TCP_NODELAY: {error}");
+            }
+        });
+        Ok(axum::serve(listener, app.into_make_service()).await?)
+    })
+}
+
+fn failed(_: session::Error) -> StatusCode {
+    StatusCode::INTERNAL_SERVER_ERROR
+}
+
+async fn get(
+    session: Session,
+    Path(name): Path<String>,
+    Query(child): Query<Child>,
+) -> Result<Json<Value>, StatusCode> {
+    let value = session.get_value(&child.attribute(&name)).await;
+    value
+        .map_err(failed)?
+        .map(Json)
+        .ok_or(StatusCode::NOT_FOUND)
+}
+
+async fn put(
+    session: Session,
+    Path(name): Path<String>,
+    Query(child): Query<Child>,
+    Json(value): Json<Value>,
+) -> Result<StatusCode, StatusCode> {
+    let name = child.attribute(&name);
+    session.insert_value(&name, value).await.map_err(failed)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn increment(
+    session: Session,
+    Path(name): Path<String>,
+    Query(child): Query<Child>,
+) -> Result<Json<u64>, StatusCode> {
+    let name = child.attribute(&name);
+    let next = session.get(&name).await.map_err(failed)?.unwrap_or(0) + 1;
+    session.insert(&name, next).await.map_err(failed)?;
+    Ok(Json(next))
+}
