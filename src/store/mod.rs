@@ -7,6 +7,10 @@
 pub mod conformance;
 mod contract;
 mod error;
+#[cfg(feature = "file")]
+mod file;
 
 pub use contract::{CLAIM, Commit, Committed, Fields, Loaded, Sharing, Store, Version, Write};
 pub use error::StoreError;
+#[cfg(feature = "file")]
+pub use file::FileStore;
