@@ -10,14 +10,8 @@ pub(crate) async fn serve(address: SocketAddr, workers: usize) -> anyhow::Result
     let app = || {
         App::new()
             .route("/plain", web::get().to(async || "ok"))
-            .route(
-                "/attr/{name}",
-                web::get().to(async |_: web::Path<String>| web::Json(VALUE)),
-            )
-            .route(
-                "/incr/{name}",
-                web::post().to(async |_: web::Path<String>| web::Json(1)),
-            )
+            .route("/attr/{name}", web::get().to(async |_: web::Path<String>| web::Json(VALUE)))
+            .route("/incr/{name}", web::post().to(async |_: web::Path<String>| web::Json(1)))
     };
     let server = HttpServer::new(app).workers(workers).bind(address)?;
     Ok(server.run().await?)

@@ -24,11 +24,8 @@ pub(crate) struct Setup {
 }
 
 pub(crate) async fn serve(address: SocketAddr, workers: usize, setup: Setup) -> anyhow::Result<()> {
-    let security = if setup.encrypt {
-        CookieContentSecurity::Private
-    } else {
-        CookieContentSecurity::Signed
-    };
+    let security =
+        if setup.encrypt { CookieContentSecurity::Private } else { CookieContentSecurity::Signed };
     match setup.redis_url {
         None => {
             let store = MemorySessionStore::with_capacity(CAPACITY);

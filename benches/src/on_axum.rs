@@ -21,10 +21,8 @@ pub(crate) fn serve(address: SocketAddr, workers: usize) -> anyhow::Result<()> {
         .route("/attr/{name}", routing::get(get).put(put))
         .route("/incr/{name}", routing::post(increment))
         .layer(SessionManagerLayer::new(MemoryStore::default()));
-    let runtime = runtime::Builder::new_multi_thread()
-        .worker_threads(workers)
-        .enable_all()
-        .build()?;
+    let runtime =
+        runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     runtime.block_on(async {
         // actix-web sets TCP_NODELAY by default; axum does not.
         let listener = TcpListener::bind(address).await?.tap_io(|stream| {
@@ -46,10 +44,7 @@ async fn get(
     Query(child): Query<Child>,
 ) -> Result<Json<Value>, StatusCode> {
     let value = session.get_value(&child.attribute(&name)).await;
-    value
-        .map_err(failed)?
-        .map(Json)
-        .ok_or(StatusCode::NOT_FOUND)
+    value.map_err(failed)?.map(Json).ok_or(StatusCode::NOT_FOUND)
 }
 
 async fn put(

@@ -29,27 +29,17 @@ pub struct Client {
 impl Client {
     /// A browser without cookies.
     pub fn new(port: u16) -> Self {
-        Self {
-            port,
-            jar: Arc::default(),
-            headers: Vec::new(),
-        }
+        Self { port, jar: Arc::default(), headers: Vec::new() }
     }
 
     /// The same browser, with the same jar, talking to another port.
     pub fn at(&self, port: u16) -> Self {
-        Self {
-            port,
-            ..self.clone()
-        }
+        Self { port, ..self.clone() }
     }
 
     /// Another browser that starts with a copy of this one's cookies.
     pub fn with_copied_cookies(&self) -> Self {
-        Self {
-            jar: Arc::new(Mutex::new(self.cookies())),
-            ..self.clone()
-        }
+        Self { jar: Arc::new(Mutex::new(self.cookies())), ..self.clone() }
     }
 
     /// The same browser, adding a header to every request.
@@ -112,9 +102,8 @@ impl Client {
         if !body.is_empty() && !names.any(|name| name.eq_ignore_ascii_case("content-type")) {
             lines.push("Content-Type: application/json".to_owned());
         }
-        let cookies: Vec<String> = (self.cookies().iter())
-            .map(|(name, value)| format!("{name}={value}"))
-            .collect();
+        let cookies: Vec<String> =
+            (self.cookies().iter()).map(|(name, value)| format!("{name}={value}")).collect();
         if !cookies.is_empty() {
             lines.push(format!("Cookie: {}", cookies.join("; ")));
         }

@@ -105,12 +105,7 @@ impl Server {
             .stderr(stderr.reopen().expect("the file exists"))
             .spawn()
             .expect("the command starts");
-        let mut server = Self {
-            child,
-            port: 0,
-            stdout,
-            stderr,
-        };
+        let mut server = Self { child, port: 0, stdout, stderr };
         let outcome = async || match server.announced_port() {
             Some(port) => Some(Ok(port)),
             None => server.exit().map(Err),

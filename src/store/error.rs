@@ -12,18 +12,12 @@ pub struct StoreError {
 impl StoreError {
     /// The call failed and certainly changed nothing.
     pub fn failed(cause: impl Into<Cause>) -> Self {
-        Self {
-            outcome_unknown: false,
-            cause: cause.into(),
-        }
+        Self { outcome_unknown: false, cause: cause.into() }
     }
 
     /// A commit may or may not have been applied, as when its reply is lost.
     pub fn outcome_unknown(cause: impl Into<Cause>) -> Self {
-        Self {
-            outcome_unknown: true,
-            cause: cause.into(),
-        }
+        Self { outcome_unknown: true, cause: cause.into() }
     }
 
     /// Whether the call may have changed the record.

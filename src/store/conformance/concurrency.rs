@@ -84,10 +84,8 @@ pub(super) async fn calls_work_from_other_runtimes(store: Arc<impl Store>) -> Ve
             })
         });
         try_join_all(workers).await?;
-        let (counted, made) = (
-            count(&Record::load(&*store, id).await?),
-            wave * THREADS * INCREMENTS,
-        );
+        let (counted, made) =
+            (count(&Record::load(&*store, id).await?), wave * THREADS * INCREMENTS);
         ensure!(counted == made, "{made} increments gave {counted}");
     }
     Ok(())
@@ -178,7 +176,5 @@ async fn on_own_runtime(work: impl Future<Output = Verdict> + Send + 'static) ->
     thread::Builder::new().spawn(move || {
         let _ = done.send(runtime().map(|runtime| runtime.block_on(work)));
     })?;
-    verdict
-        .await
-        .map_err(|_| "it panicked on another thread")??
+    verdict.await.map_err(|_| "it panicked on another thread")??
 }

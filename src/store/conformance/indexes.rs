@@ -18,17 +18,11 @@ const MILLISECOND: Duration = Duration::from_millis(1);
 
 pub(super) async fn a_record_is_due_to_the_millisecond(store: Arc<impl Store>) -> Verdict {
     let now = whole_now(&*store).await?;
-    let never = Write {
-        keep_for: None,
-        ..write([])
-    };
+    let never = Write { keep_for: None, ..write([]) };
     Record::create(&*store, never).await?;
     let centuries = DAY * 365 * 300;
     for due in [now - DAY, now, now + MILLISECOND, now + centuries] {
-        let lasting = Write {
-            keep_for: Some(centuries + DAY),
-            ..indexed(due, &[])
-        };
+        let lasting = Write { keep_for: Some(centuries + DAY), ..indexed(due, &[]) };
         let mut record = Record::create(&*store, lasting).await?;
         claims(&*store, due - MILLISECOND, &[]).await?;
         claims(&*store, due, &[record.id]).await?;
@@ -117,11 +111,8 @@ pub(super) async fn logins_are_those_of_the_last_commit(store: Arc<impl Store>) 
 pub(super) async fn a_write_without_reindex_keeps_the_indexes(store: Arc<impl Store>) -> Verdict {
     let due = whole_now(&*store).await? + DAY / 2;
     let mut record = Record::create(&*store, indexed(due, &[1])).await?;
-    let same = |value: &str| Write {
-        fields: vec![set("a", value)],
-        reindex: false,
-        ..indexed(due, &[1])
-    };
+    let same =
+        |value: &str| Write { fields: vec![set("a", value)], reindex: false, ..indexed(due, &[1]) };
     record.apply(&*store, same("1")).await?;
     finds(&*store, 1, &[record.id]).await?;
     claims(&*store, due - MILLISECOND, &[]).await?;
@@ -188,11 +179,7 @@ pub(super) async fn ids_are_listed_in_ascending_pages(store: Arc<impl Store>) ->
 }
 
 pub(super) fn indexed(due: SystemTime, logins: &[u128]) -> Write {
-    Write {
-        due: Some(due),
-        logins: logins.iter().copied().map(login).collect(),
-        ..write([])
-    }
+    Write { due: Some(due), logins: logins.iter().copied().map(login).collect(), ..write([]) }
 }
 
 pub(super) fn login(number: u128) -> String {

@@ -53,11 +53,7 @@ pub(super) struct Record {
 
 impl Record {
     pub(super) fn absent(id: Uuid) -> Self {
-        Self {
-            id,
-            version: None,
-            fields: Fields::new(),
-        }
+        Self { id, version: None, fields: Fields::new() }
     }
 
     pub(super) async fn create(store: &impl Store, write: Write) -> Verdict<Self> {
@@ -72,11 +68,7 @@ impl Record {
 
     /// The commit that writes to this state, or with `None` deletes it.
     pub(super) fn commit(&self, write: impl Into<Option<Write>>) -> Commit {
-        Commit {
-            id: self.id,
-            expected: self.version,
-            write: write.into(),
-        }
+        Commit { id: self.id, expected: self.version, write: write.into() }
     }
 
     /// The state that `commit` leads to.
@@ -103,11 +95,9 @@ impl Record {
     pub(super) fn updated_by(&self, loaded: Loaded) -> Verdict<Self> {
         match loaded {
             Loaded::Missing => Ok(Self::absent(self.id)),
-            Loaded::Whole(version, fields) => Ok(Self {
-                id: self.id,
-                version: Some(version),
-                fields,
-            }),
+            Loaded::Whole(version, fields) => {
+                Ok(Self { id: self.id, version: Some(version), fields })
+            }
             _ if self.version.is_none() => {
                 Err("a caller that holds no version got `Unchanged` or `Changes`".into())
             }
@@ -151,9 +141,7 @@ impl Record {
     ) -> Verdict {
         let Committed::Conflict(loaded) = store.commit(stale.commit(write)).await? else {
             let (expected, actual) = (stale.version, self.version);
-            return Err(
-                format!("a commit expecting {expected:?} was applied at {actual:?}").into(),
-            );
+            return Err(format!("a commit expecting {expected:?} was applied at {actual:?}").into());
         };
         self.matches(&stale.updated_by(loaded)?)?;
         self.is_stored(store).await

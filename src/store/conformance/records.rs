@@ -124,11 +124,7 @@ pub(super) async fn names_and_values_are_opaque_bytes(store: Arc<impl Store>) ->
     ];
     let mut odd: Vec<Vec<u8>> = words.iter().map(|word| word.as_bytes().to_vec()).collect();
     odd.extend([vec![0xff; 20], (0..=255).collect()]);
-    odd.extend(
-        (1..=255)
-            .filter(|byte| !b"aA*%".contains(byte))
-            .map(|byte| vec![byte]),
-    );
+    odd.extend((1..=255).filter(|byte| !b"aA*%".contains(byte)).map(|byte| vec![byte]));
 
     let as_names = odd.iter().map(|name| set(name, name));
     let mut record = Record::create(&*store, write(as_names)).await?;

@@ -52,11 +52,7 @@ struct Memory {
 
 impl Memory {
     fn new(flaw: Flaw) -> Self {
-        Self {
-            flaw,
-            home: thread::current().id(),
-            rows: Arc::default(),
-        }
+        Self { flaw, home: thread::current().id(), rows: Arc::default() }
     }
 
     fn rows(&self) -> MutexGuard<'_, BTreeMap<Uuid, Row>> {
@@ -68,12 +64,7 @@ impl Memory {
             return Loaded::Missing;
         };
         let (version, fields) = history.last().unwrap().clone();
-        match history
-            .iter()
-            .rev()
-            .take(8)
-            .find(|old| Some(old.0) == known)
-        {
+        match history.iter().rev().take(8).find(|old| Some(old.0) == known) {
             None => Loaded::Whole(version, fields),
             Some(_) if known == Some(version) => Loaded::Unchanged,
             Some((_, old)) => {

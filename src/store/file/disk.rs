@@ -148,11 +148,7 @@ pub(super) struct Gate {
 
 impl Gate {
     pub(super) fn new(storage: &Storage, access: Access) -> Self {
-        Self {
-            storage: Arc::clone(storage),
-            access,
-            shut: Arc::default(),
-        }
+        Self { storage: Arc::clone(storage), access, shut: Arc::default() }
     }
 
     /// Fails all further I/O, so that redb leaves the file as a crash would.

@@ -47,10 +47,7 @@ impl Engine {
         } else {
             return Err(Fault::Foreign);
         }
-        let mut engine = Self {
-            storage,
-            instance: None,
-        };
+        let mut engine = Self { storage, instance: None };
         engine.run(|_| Ok(()))?;
         Ok(engine)
     }
@@ -151,10 +148,7 @@ impl Instance {
                 redb::DatabaseError::UpgradeRequired(_) => Fault::Foreign,
                 other => other.into(),
             })?;
-        Ok(Self {
-            _gate: ShutOnDrop(gate),
-            database,
-        })
+        Ok(Self { _gate: ShutOnDrop(gate), database })
     }
 
     fn close(self) -> Result<(), Fault> {

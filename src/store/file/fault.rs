@@ -26,15 +26,8 @@ pub(super) enum Fault {
 impl Fault {
     pub(super) fn at(self, path: &Arc<Path>) -> StoreError {
         let in_doubt = matches!(self, Self::InDoubt(_) | Self::Stopped);
-        let cause = FileError {
-            path: Arc::clone(path),
-            fault: self,
-        };
-        if in_doubt {
-            StoreError::outcome_unknown(cause)
-        } else {
-            StoreError::failed(cause)
-        }
+        let cause = FileError { path: Arc::clone(path), fault: self };
+        if in_doubt { StoreError::outcome_unknown(cause) } else { StoreError::failed(cause) }
     }
 
     fn io(&self) -> Option<&io::Error> {
@@ -54,15 +47,11 @@ impl fmt::Display for Fault {
             Self::NotAFile => f.write_str("it is not a regular file"),
             Self::InUse => f.write_str("it is in use by another process or another store"),
             Self::Foreign => f.write_str("it is not a session store, and was left as it is"),
-            Self::NewerLayout(layout) => write!(
-                f,
-                "it has layout {layout}, from a newer release, and was left as it is"
-            ),
+            Self::NewerLayout(layout) => {
+                write!(f, "it has layout {layout}, from a newer release, and was left as it is")
+            }
             Self::NotPrivate(error) => {
-                write!(
-                    f,
-                    "others have access, and mode 0600 cannot be set: {error}"
-                )
+                write!(f, "others have access, and mode 0600 cannot be set: {error}")
             }
             Self::Damaged(detail) => write!(f, "it is damaged: {detail}"),
             Self::Io(error) => match error.kind() {
@@ -108,13 +97,7 @@ macro_rules! through_redb_error {
         }
     )+};
 }
-through_redb_error!(
-    CommitError,
-    DatabaseError,
-    StorageError,
-    TableError,
-    TransactionError
-);
+through_redb_error!(CommitError, DatabaseError, StorageError, TableError, TransactionError);
 
 impl From<redb::BackendError> for Fault {
     fn from(error: redb::BackendError) -> Self {

@@ -139,9 +139,7 @@ pub(super) fn find_by_login(
     let first = index_key(login.as_bytes(), Uuid::nil());
     let last = index_key(login.as_bytes(), Uuid::max());
     let logins = transaction.open_table(LOGINS)?;
-    (logins.range(&first[..]..=&last[..])?)
-        .map(|entry| indexed_id(entry?.0.value()))
-        .collect()
+    (logins.range(&first[..]..=&last[..])?).map(|entry| indexed_id(entry?.0.value())).collect()
 }
 
 pub(super) fn list(
@@ -220,11 +218,7 @@ impl<'t> Tables<'t> {
     fn write(&mut self, id: Uuid, head: Option<Head>, write: &Write) -> Result<(), Fault> {
         let reindex = write.reindex || head.is_none();
         let (due, logins) = head.map_or((NEVER, Vec::new()), |head| (head.due, head.logins));
-        let mut head = Head {
-            version: write.version,
-            due,
-            logins,
-        };
+        let mut head = Head { version: write.version, due, logins };
         if reindex {
             let due = write.due.map_or(NEVER, milliseconds);
             let logins = write.logins.concat().into_bytes();

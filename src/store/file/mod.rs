@@ -46,10 +46,7 @@ pub struct FileStore {
 impl FileStore {
     /// Names the file. Nothing is touched until the sessions start.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self {
-            path: path.into().into(),
-            worker: None,
-        }
+        Self { path: path.into().into(), worker: None }
     }
 
     /// Starts the thread, which holds the lock that `open` gives until the engine has closed.
@@ -89,28 +86,23 @@ impl Store for FileStore {
     }
 
     async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, StoreError> {
-        self.call(|reply| Call::Read(Read::Load(id, known, reply)))
-            .await
+        self.call(|reply| Call::Read(Read::Load(id, known, reply))).await
     }
 
     async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
-        self.call(|reply| Call::Update(Update::Commit(commit, reply)))
-            .await
+        self.call(|reply| Call::Update(Update::Commit(commit, reply))).await
     }
 
     async fn claim_due(&self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Call::Update(Update::Claim(now, limit, reply)))
-            .await
+        self.call(|reply| Call::Update(Update::Claim(now, limit, reply))).await
     }
 
     async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Call::Read(Read::Find(login.to_owned(), reply)))
-            .await
+        self.call(|reply| Call::Read(Read::Find(login.to_owned(), reply))).await
     }
 
     async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Call::Read(Read::List(after, limit, reply)))
-            .await
+        self.call(|reply| Call::Read(Read::List(after, limit, reply))).await
     }
 
     async fn close(&self) -> Result<(), StoreError> {
@@ -123,8 +115,6 @@ impl Store for FileStore {
 
 impl fmt::Debug for FileStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("FileStore")
-            .field("path", &self.path)
-            .finish_non_exhaustive()
+        f.debug_struct("FileStore").field("path", &self.path).finish_non_exhaustive()
     }
 }

@@ -197,15 +197,15 @@ impl Call {
 impl Read {
     fn run(self, engine: &mut Engine) {
         match self {
-            Self::Load(id, known, reply) => answer(reply, || {
-                engine.read(|transaction| layout::load(transaction, id, known))
-            }),
+            Self::Load(id, known, reply) => {
+                answer(reply, || engine.read(|transaction| layout::load(transaction, id, known)))
+            }
             Self::Find(login, reply) => answer(reply, || {
                 engine.read(|transaction| layout::find_by_login(transaction, &login))
             }),
-            Self::List(after, limit, reply) => answer(reply, || {
-                engine.read(|transaction| layout::list(transaction, after, limit))
-            }),
+            Self::List(after, limit, reply) => {
+                answer(reply, || engine.read(|transaction| layout::list(transaction, after, limit)))
+            }
         }
     }
 }

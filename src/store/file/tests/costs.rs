@@ -64,11 +64,7 @@ async fn the_space_of_deleted_records_is_reused() {
     let mut largest = 0;
     for round in 0..20 {
         let numbers = round * 50..(round + 1) * 50;
-        apply(
-            &store,
-            numbers.clone().map(|n| put(n, 1, "a", &[7; 15_000])),
-        )
-        .await;
+        apply(&store, numbers.clone().map(|n| put(n, 1, "a", &[7; 15_000]))).await;
         largest = largest.max(disk.state().bytes.len());
         apply(&store, numbers.map(|n| delete(n, 1))).await;
     }

@@ -85,10 +85,7 @@ async fn a_full_disk_fails_only_the_write_that_does_not_fit() {
     let large = put(3, 1, "a", &vec![7; 2 << 20]);
 
     let stall = disk.stall(|| drop(store.commit(put(1, 2, "a", b"3")).now_or_never()));
-    let mut batch = Box::pin(join(
-        store.commit(large.clone()),
-        store.commit(delete(2, 1)),
-    ));
+    let mut batch = Box::pin(join(store.commit(large.clone()), store.commit(delete(2, 1))));
     assert!(batch.as_mut().now_or_never().is_none());
     drop(stall);
     let (refused, deleted) = batch.await;
@@ -116,10 +113,7 @@ async fn a_stalled_disk_fills_the_queue_and_blocks_no_caller() {
         assert!(!error.is_outcome_unknown());
         drop(stall);
         store.close().await.unwrap();
-        assert_eq!(
-            load(&disk.open().await.unwrap(), 1).await,
-            whole(1, "a", b"1")
-        );
+        assert_eq!(load(&disk.open().await.unwrap(), 1).await, whole(1, "a", b"1"));
     }
 }
 
@@ -191,11 +185,8 @@ async fn a_page_damaged_while_open_fails_only_the_calls_that_need_it() {
 
     let error = store.load(id(7), None).await.unwrap_err();
     assert!(error.to_string().contains("damaged"), "{error}");
-    let (deleted, written) = join(
-        store.commit(delete(7, 1)),
-        store.commit(put(8, 2, "a", b"2")),
-    )
-    .await;
+    let (deleted, written) =
+        join(store.commit(delete(7, 1)), store.commit(put(8, 2, "a", b"2"))).await;
     assert!(!deleted.unwrap_err().is_outcome_unknown());
     assert_eq!(written.unwrap(), Committed::Applied);
     assert_eq!(load(&store, 8).await, whole(2, "a", b"2"));

@@ -50,11 +50,7 @@ fn put(number: u64, version: u64, name: &str, value: &[u8]) -> Commit {
 }
 
 fn delete(number: u64, version: u64) -> Commit {
-    Commit {
-        id: id(number),
-        expected: Some(Version(version)),
-        write: None,
-    }
+    Commit { id: id(number), expected: Some(Version(version)), write: None }
 }
 
 fn whole(version: u64, name: &str, value: &[u8]) -> Loaded {

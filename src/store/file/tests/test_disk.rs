@@ -98,9 +98,7 @@ impl StorageBackend for TestDisk {
         assert!(!panics, "the test disk panics");
         let mut state = self.state();
         state.bytes_read += out.len();
-        let wanted = state
-            .bytes
-            .get(offset as usize..offset as usize + out.len());
+        let wanted = state.bytes.get(offset as usize..offset as usize + out.len());
         out.copy_from_slice(wanted.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
         Ok(())
     }
