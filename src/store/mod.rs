@@ -9,8 +9,12 @@ mod contract;
 mod error;
 #[cfg(feature = "file")]
 mod file;
+#[cfg(feature = "redis")]
+mod redis;
 
 pub use contract::{CLAIM, Commit, Committed, Fields, Loaded, Sharing, Store, Version, Write};
 pub use error::StoreError;
 #[cfg(feature = "file")]
 pub use file::FileStore;
+#[cfg(feature = "redis")]
+pub use redis::RedisStore;

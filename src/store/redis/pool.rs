@@ -1,0 +1,82 @@
+//! Gives each thread its own connection to each server, so that a command wakes no other thread.
+
+use std::{
+    cell::RefCell,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{
+    runtime::{self, Handle},
+    sync::watch,
+};
+
+use super::{endpoint::Endpoint, link::Link};
+
+/// A runtime that nobody drives any more cannot close its connections.
+const CLOSE_WAIT: Duration = Duration::from_millis(500);
+
+thread_local! {
+    /// A socket belongs to its link's task, so an entry that is left behind holds only a few bytes.
+    static LINKS: RefCell<Vec<Entry>> = const { RefCell::new(Vec::new()) };
+}
+
+struct Entry {
+    pool: u64,
+    runtime: runtime::Id,
+    endpoint: Arc<Endpoint>,
+    link: Arc<Link>,
+}
+
+#[derive(Clone)]
+pub(super) struct Pool {
+    id: u64,
+    closing: watch::Sender<bool>,
+}
+
+impl Pool {
+    pub(super) fn new() -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self { id: NEXT_ID.fetch_add(1, Relaxed), closing: watch::Sender::new(false) }
+    }
+
+    /// This thread's link to `endpoint`, made anew if the last one is gone.
+    pub(super) fn link(&self, endpoint: &Arc<Endpoint>) -> Result<Arc<Link>, String> {
+        let runtime = Handle::try_current().map_err(|error| error.to_string())?.id();
+        LINKS.with_borrow_mut(|links| {
+            let found = links.iter().find(|entry| {
+                (entry.pool, entry.runtime) == (self.id, runtime)
+                    && entry.endpoint.address == endpoint.address
+                    && !entry.link.is_retired()
+            });
+            if let Some(entry) = found {
+                return Ok(Arc::clone(&entry.link));
+            }
+            if self.is_closed() {
+                return Err("the store is closed".into());
+            }
+            links.retain(|entry| !entry.link.is_retired());
+            let link = Link::spawn(Arc::clone(endpoint), self.closing.subscribe());
+            links.push(Entry {
+                pool: self.id,
+                runtime,
+                endpoint: Arc::clone(endpoint),
+                link: Arc::clone(&link),
+            });
+            Ok(link)
+        })
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        *self.closing.borrow()
+    }
+
+    /// Lets the commands under way finish and closes the connections of all threads.
+    pub(super) async fn close(&self) {
+        self.closing.send_replace(true);
+        let _ = tokio::time::timeout(CLOSE_WAIT, self.closing.closed()).await;
+    }
+}

@@ -1,0 +1,174 @@
+//! Loads and commits single records.
+
+use std::{
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
+    time::{Duration, SystemTime},
+};
+
+use redis::{Cmd, Value};
+use uuid::Uuid;
+
+use super::{
+    client::{Client, Effect, Reply},
+    layout::{Bucket, HEAD_FIELD, Head, Keys, escape},
+    reply,
+    script::{DELETE, LOAD, WRITE},
+};
+use crate::store::{Commit, Committed, Loaded, StoreError, Version, Write};
+
+/// How long a record outlives its `keep_for`, so that a node that starts late still sends its end.
+const BACKSTOP: Duration = Duration::from_secs(60 * 60);
+/// Sorted sets hold doubles, which count milliseconds exactly up to here.
+const MAX_MILLIS: u64 = 1 << 53;
+
+/// An open store.
+pub(super) struct Records {
+    pub(super) client: Client,
+    pub(super) keys: Keys,
+    pub(super) staleness: Staleness,
+}
+
+/// Guesses from the last few loads whether the next caller's version is stale.
+///
+/// `HGET` is the cheapest way to confirm a version, but a stale one then costs a second round trip,
+/// which is common where a browser's writes alternate between nodes.
+#[derive(Default)]
+pub(super) struct Staleness(AtomicU8);
+
+impl Staleness {
+    fn is_likely(&self) -> bool {
+        self.0.load(Relaxed) > 4
+    }
+
+    fn note(&self, stale: bool) {
+        let old = self.0.load(Relaxed);
+        let new = if stale { (old + 4).min(16) } else { old.saturating_sub(1) };
+        if new != old {
+            self.0.store(new, Relaxed);
+        }
+    }
+}
+
+impl Records {
+    pub(super) async fn load(
+        &self,
+        id: Uuid,
+        known: Option<Version>,
+    ) -> Result<Loaded, StoreError> {
+        let (bucket, key) = (Bucket::of(id), self.keys.record(id));
+        let Some(known) = known.map(Head::new) else {
+            let hash = self.client.read(bucket, redis::cmd("HGETALL").arg(&key)).await?;
+            return reply::whole(id, hash);
+        };
+        if !self.staleness.is_likely() {
+            let mut get = Cmd::with_capacity(3, key.len() + 8);
+            get.arg("HGET").arg(&key).arg(HEAD_FIELD);
+            let head = self.client.read(bucket, &get).await?;
+            if matches!(head, Value::BulkString(head) if head == known.as_bytes()) {
+                self.staleness.note(false);
+                return Ok(Loaded::Unchanged);
+            }
+        }
+        let mut load = LOAD.command(1);
+        load.arg(&key).arg(known.as_bytes());
+        let loaded = reply::difference(id, self.client.read(bucket, &load).await?)?;
+        self.staleness.note(loaded != Loaded::Unchanged);
+        Ok(loaded)
+    }
+
+    pub(super) async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
+        let Commit { id, expected, write } = commit;
+        let expected = expected.map(Head::new);
+        let (command, effect) = match (&write, &expected) {
+            (None, _) => (self.delete_command(id, expected.as_ref()), Effect::Idempotent),
+            (Some(write), Some(expected)) => {
+                (self.write_command(id, Some(expected), write), Effect::Idempotent)
+            }
+            // A second copy could bring back a record that was deleted after the first.
+            (Some(write), None) => (self.write_command(id, None, write), Effect::Once),
+        };
+        match (self.client.call(Bucket::of(id), &command, effect).await, write) {
+            (Ok(reply), _) => outcome(id, reply),
+            (Err(error), Some(write)) if effect == Effect::Once && error.is_outcome_unknown() => {
+                match Box::pin(self.load(id, Some(write.version))).await {
+                    // Changes can only be told from a version that the record once had.
+                    Ok(Loaded::Unchanged | Loaded::Changes(..)) => Ok(Committed::Applied),
+                    _ => Err(error),
+                }
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    fn delete_command(&self, id: Uuid, expected: Option<&Head>) -> Cmd {
+        let bucket = Bucket::of(id);
+        let mut command = DELETE.command(3);
+        command
+            .arg(self.keys.record(id))
+            .arg(self.keys.due(bucket))
+            .arg(self.keys.index(bucket))
+            .arg(expected.map_or(&[][..], Head::as_bytes))
+            .arg(id.to_string());
+        command
+    }
+
+    /// The arguments are listed in `write_usual.lua`.
+    fn write_command(&self, id: Uuid, expected: Option<&Head>, write: &Write) -> Cmd {
+        let reindex = write.reindex || expected.is_none();
+        let names = write.fields.iter().map(|(name, _)| name.as_slice());
+        let removed = write.fields.iter().filter(|(_, value)| value.is_none());
+
+        let mut command = WRITE.command(if reindex { 3 } else { 1 });
+        command.arg(self.keys.record(id));
+        if reindex {
+            let bucket = Bucket::of(id);
+            command.arg(self.keys.due(bucket)).arg(self.keys.index(bucket));
+        }
+        command
+            .arg(expected.map_or(&[][..], Head::as_bytes))
+            .arg(Head::new(write.version).as_bytes())
+            .arg(expected.map(|head| head.log_entry(names)).unwrap_or_default())
+            .arg(removed.clone().count());
+        if reindex {
+            let text = |millis: Option<u64>| millis.map(|ms| ms.to_string()).unwrap_or_default();
+            let ttl = write.keep_for.map(|needed| millis(needed.saturating_add(BACKSTOP)));
+            command
+                .arg(id.to_string())
+                .arg(text(write.due.map(score)))
+                .arg(text(ttl))
+                .arg(write.logins.join(" "));
+        }
+        for (name, _) in removed {
+            command.arg(&*escape(name));
+        }
+        for (name, value) in &write.fields {
+            if let Some(value) = value {
+                command.arg(&*escape(name)).arg(value);
+            }
+        }
+        command
+    }
+}
+
+/// Reads what `refuse.lua` describes.
+fn outcome(id: Uuid, Reply { value, repeated }: Reply) -> Result<Committed, StoreError> {
+    if value == Value::Int(1) {
+        return Ok(Committed::Applied);
+    }
+    let [overtaken, difference] = reply::tuple(value).map_err(StoreError::outcome_unknown)?;
+    if repeated && overtaken != Value::Int(1) {
+        return Err(StoreError::outcome_unknown(format!(
+            "the reply to a commit of session {id} was lost, and Redis no longer shows whether it was applied"
+        )));
+    }
+    reply::difference(id, difference).map(Committed::Conflict)
+}
+
+/// A time as the due index holds it.
+pub(super) fn score(time: SystemTime) -> u64 {
+    millis(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+}
+
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis().min(MAX_MILLIS.into()) as u64
+}

@@ -1,0 +1,272 @@
+//! Finds out which server holds each bucket, and keeps that up to date.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use redis::{Cmd, FromRedisValue, RedisConnectionInfo, Value};
+use tokio::{
+    sync::{Notify, watch},
+    task::AbortHandle,
+    time::{sleep, timeout},
+};
+
+use super::{
+    endpoint::Endpoint,
+    layout::{BUCKETS, Bucket},
+    link::{Broken, Mode, describe},
+    pool::Pool,
+};
+
+/// After a planned failover the old primary takes writes for some seconds, and only the Sentinels
+/// know better.
+const ASK_SENTINELS_EVERY: Duration = Duration::from_millis(250);
+/// A cluster redirects by itself, so this only matters for a node that fell silent.
+const ASK_CLUSTER_EVERY: Duration = Duration::from_secs(2);
+/// The least time between two refreshes, however many calls fail.
+const REFRESH_GAP: Duration = Duration::from_millis(50);
+/// How long one silent server may hold up a refresh.
+const REFRESH_PATIENCE: Duration = Duration::from_millis(500);
+/// At the start there is nothing to fall back on, so slow servers get longer.
+const OPEN_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A server for each bucket.
+type Routes = Vec<Arc<Endpoint>>;
+
+pub(super) struct Topology {
+    routes: watch::Receiver<Routes>,
+    doubted: Arc<Notify>,
+    refresher: Option<AbortHandle>,
+}
+
+impl Topology {
+    /// Starts from the first of `seeds` that answers: a lone server, or any node of a cluster.
+    pub(super) async fn direct(pool: &Pool, seeds: Vec<Endpoint>) -> Result<Self, String> {
+        let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
+        let mut causes = Vec::new();
+        for (position, seed) in seeds.iter().enumerate() {
+            let cause = match pool.link(seed)?.mode().await {
+                Ok(Mode::Cluster) => {
+                    let mut nodes = seeds.clone();
+                    nodes.rotate_left(position);
+                    return Self::follow(pool, Source::Cluster { seeds, nodes }).await;
+                }
+                Ok(Mode::Standalone) if seeds.len() == 1 => {
+                    return Ok(Self {
+                        routes: watch::channel(vec![Arc::clone(seed); BUCKETS]).1,
+                        doubted: Arc::default(),
+                        refresher: None,
+                    });
+                }
+                Ok(Mode::Standalone) => "it is not part of a cluster".into(),
+                Ok(Mode::Sentinel) => "it is a Sentinel: use `RedisStore::sentinel`".into(),
+                Err(cause) => cause,
+            };
+            causes.push(format!("Redis at {}: {cause}", seed.address));
+        }
+        Err(causes.join("; "))
+    }
+
+    /// Follows the primary that `sentinels` name for `service`, logging in to it with `login`.
+    pub(super) async fn sentinel(
+        pool: &Pool,
+        sentinels: Vec<Endpoint>,
+        service: String,
+        login: RedisConnectionInfo,
+    ) -> Result<Self, String> {
+        let sentinels = sentinels.into_iter().map(Arc::new).collect();
+        Self::follow(pool, Source::Sentinels { sentinels, service, login }).await
+    }
+
+    async fn follow(pool: &Pool, mut source: Source) -> Result<Self, String> {
+        let (sender, routes) = watch::channel(source.routes(pool, OPEN_PATIENCE).await?);
+        let doubted = Arc::new(Notify::new());
+        let refresher = tokio::spawn(source.refresh(pool.clone(), sender, Arc::clone(&doubted)));
+        Ok(Self { routes, doubted, refresher: Some(refresher.abort_handle()) })
+    }
+
+    pub(super) fn server(&self, bucket: Bucket) -> Arc<Endpoint> {
+        Arc::clone(&self.routes.borrow()[bucket.number()])
+    }
+
+    /// Asks for a refresh soon.
+    pub(super) fn doubt(&self) {
+        self.doubted.notify_one();
+    }
+
+    pub(super) fn stop(&self) {
+        if let Some(refresher) = &self.refresher {
+            refresher.abort();
+        }
+    }
+}
+
+impl Drop for Topology {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+/// Who knows the routes.
+enum Source {
+    Cluster {
+        seeds: Vec<Arc<Endpoint>>,
+        /// The seeds and all nodes last heard of, in the order to ask them.
+        nodes: Vec<Arc<Endpoint>>,
+    },
+    Sentinels {
+        sentinels: Vec<Arc<Endpoint>>,
+        service: String,
+        login: RedisConnectionInfo,
+    },
+}
+
+impl Source {
+    async fn refresh(mut self, pool: Pool, routes: watch::Sender<Routes>, doubted: Arc<Notify>) {
+        let period = match self {
+            Self::Cluster { .. } => ASK_CLUSTER_EVERY,
+            Self::Sentinels { .. } => ASK_SENTINELS_EVERY,
+        };
+        let mut failing = false;
+        loop {
+            sleep(REFRESH_GAP).await;
+            let _ = timeout(period - REFRESH_GAP, doubted.notified()).await;
+            let found = self.routes(&pool, REFRESH_PATIENCE).await;
+            if let (Err(cause), false) = (&found, failing) {
+                tracing::warn!(
+                    cause,
+                    "cannot learn where Redis is; keeping the last known servers"
+                );
+            }
+            failing = found.map(|found| routes.send_replace(found)).is_err();
+        }
+    }
+
+    async fn routes(&mut self, pool: &Pool, patience: Duration) -> Result<Routes, String> {
+        let mut causes = Vec::new();
+        match self {
+            Self::Cluster { seeds, nodes } => {
+                for asked in nodes.clone() {
+                    match within(patience, cluster_routes(pool, &asked)).await {
+                        Ok((routes, members)) => {
+                            *nodes = next_to_ask(&asked, members, seeds);
+                            return Ok(routes);
+                        }
+                        Err(cause) => causes.push(format!("Redis at {}: {cause}", asked.address)),
+                    }
+                }
+            }
+            Self::Sentinels { sentinels, service, login } => {
+                let asking = sentinels
+                    .iter()
+                    .map(|sentinel| within(patience, primary(pool, sentinel, service)));
+                let mut named = Vec::new();
+                for (sentinel, answer) in sentinels.iter().zip(join_all(asking).await) {
+                    match answer {
+                        Ok(primary) => named.push(primary),
+                        Err(cause) => {
+                            causes.push(format!("Sentinel at {}: {cause}", sentinel.address))
+                        }
+                    }
+                }
+                // A Sentinel that missed a failover still names the old primary, with a lower epoch.
+                if let Some((_, mut primary)) = named.into_iter().max_by_key(|(epoch, _)| *epoch) {
+                    primary.login = login.clone();
+                    let primary = Arc::new(primary);
+                    return Ok(vec![primary; BUCKETS]);
+                }
+            }
+        }
+        Err(causes.join("; "))
+    }
+}
+
+/// Starts after the node just asked, so that one with a stale view is not asked for ever.
+fn next_to_ask(
+    asked: &Endpoint,
+    members: Vec<Arc<Endpoint>>,
+    seeds: &[Arc<Endpoint>],
+) -> Vec<Arc<Endpoint>> {
+    let mut nodes: Vec<Arc<Endpoint>> = Vec::new();
+    for node in members.into_iter().chain(seeds.iter().cloned()) {
+        if nodes.iter().all(|known| known.address != node.address) {
+            nodes.push(node);
+        }
+    }
+    if let Some(position) = nodes.iter().position(|node| node.address == asked.address) {
+        nodes.rotate_left(position + 1);
+    }
+    nodes
+}
+
+/// The routes as `asked` sees them, and every node that it names.
+async fn cluster_routes(
+    pool: &Pool,
+    asked: &Arc<Endpoint>,
+) -> Result<(Routes, Vec<Arc<Endpoint>>), String> {
+    let ranges: Vec<Vec<Value>> = ask(pool, asked, redis::cmd("CLUSTER").arg("SLOTS")).await?;
+    // For a slot without an owner, any node gives the right error.
+    let mut routes = vec![Arc::clone(asked); BUCKETS];
+    let mut members = Vec::new();
+    for range in &ranges {
+        let [Value::Int(first), Value::Int(last), owners @ ..] = range.as_slice() else {
+            return Err("its answer to CLUSTER SLOTS is malformed".into());
+        };
+        let owners: Vec<_> = owners.iter().filter_map(|node| cluster_node(asked, node)).collect();
+        let Some(primary) = owners.first() else { continue };
+        for bucket in
+            Bucket::all().filter(|bucket| (*first..=*last).contains(&bucket.slot().into()))
+        {
+            routes[bucket.number()] = Arc::clone(primary);
+        }
+        members.extend(owners);
+    }
+    Ok((routes, members))
+}
+
+fn cluster_node(asked: &Endpoint, node: &Value) -> Option<Arc<Endpoint>> {
+    let [host, Value::Int(port), ..] = node.as_sequence()? else {
+        return None;
+    };
+    let host = String::from_redis_value_ref(host).unwrap_or_default();
+    Some(Arc::new(asked.peer(&host, u16::try_from(*port).ok()?)))
+}
+
+/// The primary of `service` as `sentinel` knows it, with the epoch of that knowledge.
+async fn primary(
+    pool: &Pool,
+    sentinel: &Arc<Endpoint>,
+    service: &str,
+) -> Result<(u64, Endpoint), String> {
+    if pool.link(sentinel)?.mode().await? != Mode::Sentinel {
+        return Err("it is not a Sentinel: use `RedisStore::new`".into());
+    }
+    let question = |what| redis::cmd("SENTINEL").arg(what).arg(service).take();
+    // The epoch is read first: a new one must never be paired with the old address.
+    let facts: HashMap<String, String> = ask(pool, sentinel, &question("MASTER"))
+        .await
+        .map_err(|cause| format!("asked for the service {service:?}: {cause}"))?;
+    let epoch = facts.get("config-epoch").and_then(|epoch| epoch.parse().ok());
+    let (host, port): (String, u16) =
+        ask(pool, sentinel, &question("GET-MASTER-ADDR-BY-NAME")).await?;
+    Ok((epoch.unwrap_or(0), sentinel.peer(&host, port)))
+}
+
+async fn ask<T: FromRedisValue>(
+    pool: &Pool,
+    server: &Arc<Endpoint>,
+    command: &Cmd,
+) -> Result<T, String> {
+    match pool.link(server)?.send(command).await {
+        Ok(Value::ServerError(error)) => Err(describe(&error)),
+        Ok(reply) => T::from_redis_value(reply).map_err(|error| error.to_string()),
+        Err(Broken::NotSent(cause) | Broken::MaybeSent(cause)) => Err(cause),
+    }
+}
+
+async fn within<T>(
+    patience: Duration,
+    work: impl Future<Output = Result<T, String>>,
+) -> Result<T, String> {
+    let result = timeout(patience, work).await;
+    result.unwrap_or_else(|_| Err(format!("no answer within {patience:?}")))
+}
