@@ -2,3 +2,5 @@
 
 pub mod http;
 pub mod process;
+pub mod proxy;
+pub mod redis;

@@ -40,15 +40,20 @@ pub fn example_binary(name: &str) -> PathBuf {
     binary.or_insert_with(|| build(name)).clone()
 }
 
-fn build(name: &str) -> PathBuf {
-    let mut cargo = Command::new(env!("CARGO"));
-    // Build scripts watch some of the variables that Cargo sets for a test, and would run again.
+/// Removes the variables that Cargo set for this package. Build scripts watch some of them, and
+/// would run again under a nested Cargo.
+pub fn forget_package(command: &mut Command) {
     for (variable, _) in std::env::vars_os() {
         let text = variable.to_string_lossy();
         if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-            cargo.env_remove(&variable);
+            command.env_remove(&variable);
         }
     }
+}
+
+fn build(name: &str) -> PathBuf {
+    let mut cargo = Command::new(env!("CARGO"));
+    forget_package(&mut cargo);
     let output = cargo
         .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))
         .args(["build", "--workspace", "--all-features", "--example", name])

@@ -1,1 +1,3 @@
 //! Tests that need servers, child processes or heavy tools: a module per topic.
+
+mod redis_store;

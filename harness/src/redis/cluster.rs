@@ -1,0 +1,68 @@
+use super::{Redis, Role, free_port};
+
+const SLOTS: usize = 16_384;
+
+/// A Redis Cluster of three primaries, each with a third of the slots.
+#[derive(Debug)]
+pub struct Cluster {
+    /// In the order of their slots.
+    pub nodes: Vec<Redis>,
+}
+
+impl Cluster {
+    /// Returns once every node serves its slots and knows the others'.
+    pub async fn start() -> Self {
+        let mut nodes: Vec<Redis> = Vec::new();
+        for number in 0..3 {
+            let config =
+                |port| format!("port {port}\ncluster-enabled yes\ncluster-port {}", free_port());
+            let node = Redis::launch(Role::Data, config).await;
+            let (first, last) = (SLOTS * number / 3, SLOTS * (number + 1) / 3 - 1);
+            node.run(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
+            node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(number + 1).to_string()]);
+            let (_, bus): (String, String) = node.query(&["CONFIG", "GET", "cluster-port"]);
+            for earlier in &nodes {
+                earlier.run(&["CLUSTER", "MEET", "127.0.0.1", &node.port().to_string(), &bus]);
+            }
+            nodes.push(node);
+        }
+        for node in &nodes {
+            node.wait_for_line(&["CLUSTER", "INFO"], "cluster_state:ok").await;
+        }
+        Self { nodes }
+    }
+
+    /// The address of one node.
+    pub fn url(&self) -> String {
+        self.nodes[0].url()
+    }
+
+    /// The keys of all nodes.
+    pub fn keys(&self) -> Vec<String> {
+        self.nodes.iter().flat_map(Redis::keys).collect()
+    }
+
+    /// Moves the keys of `slot` from one node to another. Until [`assign`](Self::assign), clients
+    /// are sent on with `ASK`.
+    pub fn migrate(&self, slot: u16, from: usize, to: usize) {
+        let (slot, port) = (slot.to_string(), self.nodes[to].port().to_string());
+        self.nodes[to].run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &self.id(from)]);
+        self.nodes[from].run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &self.id(to)]);
+        let keys: Vec<String> =
+            self.nodes[from].query(&["CLUSTER", "GETKEYSINSLOT", &slot, "100000"]);
+        for key in &keys {
+            self.nodes[from].run(&["MIGRATE", "127.0.0.1", &port, key, "0", "60000"]);
+        }
+    }
+
+    /// Ends a migration: clients are now sent on with `MOVED`.
+    pub fn assign(&self, slot: u16, to: usize) {
+        for node in self.nodes.iter().cycle().skip(to).take(self.nodes.len()) {
+            node.run(&["CLUSTER", "SETSLOT", &slot.to_string(), "NODE", &self.id(to)]);
+        }
+    }
+
+    fn id(&self, node: usize) -> String {
+        self.nodes[node].query(&["CLUSTER", "MYID"])
+    }
+}

@@ -1,0 +1,109 @@
+//! A wrong set-up is refused at the start, with its cause and without the password.
+
+use actix_subsession::store::{RedisStore, Store};
+use harness::{
+    process::wait_for,
+    proxy::{Flow, Proxy},
+    redis::{Certificates, Redis, Replicated},
+};
+
+use super::{documented_user, open};
+
+async fn assert_refused(mut store: RedisStore, cause: &str) {
+    let error = store.open().await.expect_err(cause);
+    assert!(error.to_string().contains(cause), "{error}");
+    let shown = format!("{error} {error:?} {store:?}");
+    assert!(!shown.contains("secret"), "{shown}");
+}
+
+#[tokio::test]
+async fn a_bad_url_or_prefix_is_refused() {
+    let redis = Redis::start().await;
+    let address = format!("127.0.0.1:{}", redis.port());
+    for start in ["", "http://:secret@", "redis://:secret#x@", "redis://:secret?x@"] {
+        assert_refused(RedisStore::new(format!("{start}{address}")), "URL is not like").await;
+    }
+    assert_refused(RedisStore::cluster([""; 0]), "is empty").await;
+    for prefix in ["", "{a}", "a*", "a b", &"a".repeat(65)] {
+        assert_refused(RedisStore::new(redis.url()).prefix(prefix), "key prefix").await;
+    }
+}
+
+#[tokio::test]
+async fn a_server_that_is_down_or_silent_is_named() {
+    let mut redis = Redis::start().await;
+    let proxy = Proxy::start(redis.port()).await;
+    proxy.set(Flow::Hung);
+    assert_refused(RedisStore::new(proxy.url()), &format!("{}: no answer", proxy.port())).await;
+    redis.kill();
+    let cause = format!("{}: cannot connect", redis.port());
+    assert_refused(RedisStore::new(redis.url()), &cause).await;
+}
+
+#[tokio::test]
+async fn a_password_comes_from_the_url_or_the_builder() {
+    let redis = Redis::with_config("requirepass secret@1").await;
+    let with = |login| RedisStore::new(format!("redis://{login}127.0.0.1:{}", redis.port()));
+    assert_refused(with(""), "requires a password").await;
+    assert_refused(with(":secret2@"), "cannot log in").await;
+    let by_socket = RedisStore::new(format!("unix://{}", redis.socket().display()));
+    for store in [
+        with(":secret%401@"),
+        with(":wrong@").credentials("default", "secret@1"),
+        by_socket.credentials("default", "secret@1"),
+    ] {
+        assert!(open(store).await.list(None, 1).await.unwrap().is_empty());
+    }
+}
+
+#[tokio::test]
+async fn a_missing_permission_is_named() {
+    let redis = Redis::with_config(&documented_user()).await;
+    let store = || RedisStore::new(redis.url()).credentials("shop", "secret");
+    assert_refused(store().prefix("other"), "NOPERM").await;
+    redis.run(&["ACL", "SETUSER", "shop", "-hdel", "-zrem"]);
+    assert_refused(store().prefix("shop"), "+hdel +zrem").await;
+}
+
+#[tokio::test]
+async fn tls_needs_trust_in_both_directions() {
+    let (certificates, strangers) = (Certificates::generate(), Certificates::generate());
+    let redis = Redis::with_tls(&certificates).await;
+    let at = |host| RedisStore::new(format!("rediss://{host}:{}", redis.port()));
+    let trusting = |host| at(host).root_certificates(certificates.authority());
+
+    assert_refused(at("127.0.0.1").root_certificates(strangers.authority()), "TLS failed").await;
+    assert_refused(trusting("localhost"), "TLS failed").await;
+    assert_refused(trusting("127.0.0.1"), "client certificate").await;
+    assert_refused(RedisStore::new(redis.url()), "expect TLS").await;
+    assert_refused(at("127.0.0.1").root_certificates("text"), "not a certificate").await;
+    let bad_key = trusting("127.0.0.1").client_certificate(certificates.certificate(), "secret");
+    assert_refused(bad_key, "not a private key").await;
+    let unencrypted = RedisStore::new(redis.url()).root_certificates(certificates.authority());
+    assert_refused(unencrypted, "rediss://").await;
+}
+
+#[tokio::test]
+async fn a_server_of_the_wrong_kind_is_refused() {
+    let mut servers = Replicated::start().await;
+    let (primary, replica) = (servers.primary.url(), servers.replica.url());
+    assert_refused(RedisStore::new(&replica), "it is a replica").await;
+    assert_refused(RedisStore::new(&servers.urls()[0]), "use `RedisStore::sentinel`").await;
+    assert_refused(RedisStore::cluster([&primary, &replica]), "not part of a cluster").await;
+    assert_refused(RedisStore::sentinel([&primary], Replicated::SERVICE), "not a Sentinel").await;
+    assert_refused(RedisStore::sentinel(servers.urls(), "unknown"), "\"unknown\"").await;
+
+    servers.sentinels[0].kill();
+    let store = open(RedisStore::sentinel(servers.urls(), Replicated::SERVICE)).await;
+    assert!(store.list(None, 1).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn closing_ends_the_connections_and_refuses_later_calls() {
+    let redis = Redis::start().await;
+    let store = open(RedisStore::new(redis.url())).await;
+    store.close().await.unwrap();
+    let alone = || redis.query::<String>(&["CLIENT", "LIST"]).lines().count() == 1;
+    wait_for("the connections to close", async || alone().then_some(())).await;
+    assert!(store.now().await.unwrap_err().to_string().contains("closed"));
+}
