@@ -1,3 +1,61 @@
 //! Several isolated sessions under one cookie, for actix-web.
+//!
+//! A browser's **parent** session holds **children**, each with its own attributes, idle clock and
+//! login, picked by a **key**: one per site, per tab or per account. The parent is an actor, so
+//! parallel writes are never lost and a slow request cannot undo a logout.
+//!
+//! ```no_run
+//! use actix_subsession::{Select, Session, Sessions};
+//! use actix_web::{App, HttpServer, web};
+//!
+//! async fn visit(session: Session) -> actix_web::Result<String> {
+//!     let visits = session.update("visits", |n: Option<u32>| n.unwrap_or(0) + 1).await?;
+//!     Ok(visits.to_string())
+//! }
+//!
+//! #[actix_web::main]
+//! async fn main() -> std::io::Result<()> {
+//!     let sessions = Sessions::builder().start().await?;
+//!     let middleware = sessions.middleware().select(Select::query("uiid"));
+//!     HttpServer::new(move || App::new().wrap(middleware.clone()).route("/", web::get().to(visit)))
+//!         .bind(("127.0.0.1", 8080))?
+//!         .run()
+//!         .await?;
+//!     sessions.shutdown().await?;
+//!     Ok(())
+//! }
+//! ```
+//!
+//! | to | see |
+//! |---|---|
+//! | read and write a session | [`Session`] |
+//! | pick the child | [`Select`] |
+//! | set timeouts, limits and the cookie | [`Builder`], [`Config`] |
+//! | work outside a request | [`Sessions`], [`messages`] |
+//! | survive restarts and span machines | [`store`] |
+//! | test an app | [`test`](mod@test) |
 
+mod actor;
+mod config;
+mod error;
+mod events;
+pub mod messages;
+mod model;
+mod session;
+mod sessions;
 pub mod store;
+pub mod test;
+mod web;
+
+pub use actor::Stats;
+pub use config::{Builder, Config, CookieConfig, SameSite};
+pub use error::{Error, ErrorKind};
+pub use events::{Events, Missed};
+pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
+pub use session::Session;
+pub use sessions::Sessions;
+pub use web::{Select, SessionMiddleware};
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -1,0 +1,44 @@
+//! What the examples share: the `--store` flag and stopping on a signal.
+
+use actix_subsession::Builder;
+
+/// Applies `memory`, `file:PATH` or a `redis://` URL.
+pub(crate) fn with_store(builder: Builder, store: &str) -> Result<Builder, String> {
+    match store.split_once(':') {
+        None if store == "memory" => Ok(builder),
+        #[cfg(feature = "file")]
+        Some(("file", path)) => Ok(builder.store(actix_subsession::store::FileStore::new(path))),
+        #[cfg(not(feature = "file"))]
+        Some(("file", _)) => Err("the file store needs `cargo run --features file`".into()),
+        #[cfg(feature = "redis")]
+        Some(("redis" | "rediss", _)) => {
+            Ok(builder.store(actix_subsession::store::RedisStore::new(store)))
+        }
+        #[cfg(not(feature = "redis"))]
+        Some(("redis" | "rediss", _)) => {
+            Err("the Redis store needs `cargo run --features redis`".into())
+        }
+        _ => Err("--store takes `memory`, `file:PATH` or `redis://HOST:PORT`".into()),
+    }
+}
+
+/// Resolves at SIGINT or SIGTERM. actix's own handler would cut requests off at SIGINT.
+#[cfg(unix)]
+pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Resolves at Ctrl-C.
+#[cfg(not(unix))]
+pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
+    Ok(async { drop(tokio::signal::ctrl_c().await) })
+}

@@ -1,0 +1,133 @@
+use std::{
+    mem,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
+
+use tokio::sync::oneshot;
+use uuid::Uuid;
+
+use crate::{
+    Error, ErrorKind,
+    model::{Parent, Turn},
+};
+
+/// Work on one parent, with the means to answer its caller.
+pub(crate) trait Call: Send {
+    /// Runs again after a conflict; the last run counts.
+    fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) -> Flow;
+
+    /// Answers with what the last run gave, now that it has taken effect, or with `failure`.
+    fn finish(self: Box<Self>, failure: Option<Error>);
+
+    /// Whether the caller has stopped waiting.
+    fn is_abandoned(&self) -> bool;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Flow {
+    Done,
+    /// Run it again whenever a session ends or the token is renewed.
+    Wait,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// Keeps the parent awake.
+    Use,
+    /// The same, for an id that was made up just now and so is in no store.
+    Found,
+    /// Leaves the parent asleep or unloaded, as it was.
+    Peek,
+    /// The store says that the record is due.
+    Sweep,
+}
+
+pub(crate) struct Job {
+    pub(super) parent: Uuid,
+    pub(super) purpose: Purpose,
+    /// A shared store must confirm the cached state first.
+    pub(super) verify: bool,
+    /// Whether the last run changed anything.
+    pub(super) changed: bool,
+    /// `None` if the last run panicked.
+    flow: Option<Flow>,
+    call: Box<dyn Call>,
+}
+
+impl Job {
+    pub(crate) fn new(parent: Uuid, purpose: Purpose, verify: bool, call: Box<dyn Call>) -> Self {
+        Self { parent, purpose, verify, changed: false, flow: Some(Flow::Done), call }
+    }
+
+    /// A job that only looks at the parent, and the receiver of what it saw.
+    pub(super) fn look<T: Send + 'static>(
+        parent: Uuid,
+        purpose: Purpose,
+        look: impl FnMut(&Parent, &Turn<'_>) -> T + Send + 'static,
+    ) -> (Self, oneshot::Receiver<Result<T, Error>>) {
+        let (reply, answer) = oneshot::channel();
+        (Self::new(parent, purpose, true, Box::new(Look { look, seen: None, reply })), answer)
+    }
+
+    pub(super) fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) {
+        let _span = tracing::debug_span!("session_call", parent = %self.parent).entered();
+        let changed_before = mem::take(&mut turn.changed);
+        // The model runs an app's code before it changes anything, so a panic leaves it whole.
+        self.flow = catch_unwind(AssertUnwindSafe(|| self.call.run(parent, turn))).ok();
+        self.changed = turn.changed;
+        turn.changed |= changed_before;
+    }
+
+    pub(super) fn is_use(&self) -> bool {
+        matches!(self.purpose, Purpose::Use | Purpose::Found)
+    }
+
+    pub(super) fn waits(&self) -> bool {
+        self.flow == Some(Flow::Wait)
+    }
+
+    pub(super) fn is_abandoned(&self) -> bool {
+        self.call.is_abandoned()
+    }
+
+    pub(super) fn finish(self) {
+        let failure = self.flow.is_none().then(panicked);
+        self.answer(failure);
+    }
+
+    pub(super) fn fail(self, error: Error) {
+        self.answer(Some(error));
+    }
+
+    fn answer(self, failure: Option<Error>) {
+        // This drops the app's closure, which may panic too.
+        let _ = catch_unwind(AssertUnwindSafe(|| self.call.finish(failure)));
+    }
+}
+
+pub(crate) fn panicked() -> Error {
+    Error::new(ErrorKind::Panicked, "a closure or hook panicked, and nothing was changed")
+}
+
+struct Look<F, T> {
+    look: F,
+    seen: Option<T>,
+    reply: oneshot::Sender<Result<T, Error>>,
+}
+
+impl<F: FnMut(&Parent, &Turn<'_>) -> T + Send, T: Send> Call for Look<F, T> {
+    fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) -> Flow {
+        self.seen = Some((self.look)(parent, turn));
+        Flow::Done
+    }
+
+    fn finish(self: Box<Self>, failure: Option<Error>) {
+        if let Some(answer) = failure.map(Err).or(self.seen.map(Ok)) {
+            let _ = self.reply.send(answer);
+        }
+    }
+
+    fn is_abandoned(&self) -> bool {
+        self.reply.is_closed()
+    }
+}

@@ -1,0 +1,132 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use super::{Config, CookieConfig};
+use crate::{
+    Birth, Error, Sessions, Transaction, WhenFull,
+    actor::{self, Clock},
+    model::BirthHook,
+    store::{AnyStore, Store},
+};
+
+/// Sets up [`Sessions`]. Settings are checked by [`start`](Self::start).
+#[must_use]
+pub struct Builder {
+    config: Config,
+    store: Option<Box<dyn AnyStore>>,
+    clock: Option<Clock>,
+    birth_hook: Option<BirthHook>,
+}
+
+macro_rules! setters {
+    ($($(#[$doc:meta])* $name:ident($value:ident: $type:ty);)*) => {$(
+        $(#[$doc])*
+        pub fn $name(mut self, $value: $type) -> Self {
+            self.config.$name = $value.into();
+            self
+        }
+    )*};
+}
+
+impl Builder {
+    pub(crate) fn new() -> Self {
+        Self { config: Config::default(), store: None, clock: None, birth_hook: None }
+    }
+
+    /// Replaces every setting that a [`Config`] holds. Call other methods after it to override it.
+    pub fn config(mut self, config: Config) -> Self {
+        self.config = config;
+        self
+    }
+
+    /// Keeps the sessions in `store`. By default they are in memory and end with the process.
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.store = Some(Box::new(store));
+        self
+    }
+
+    /// Goes by a virtual clock, for tests.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.clock = Some(clock);
+        self
+    }
+
+    /// Lets `hook` add a child's first attributes from its key. A fork does not run it.
+    ///
+    /// It also runs whenever an unborn child is read, so it should be quick and have no other
+    /// effect. If it fails or panics, that call fails.
+    pub fn on_birth(
+        mut self,
+        hook: impl Fn(&str, &mut Transaction<'_>) -> Result<(), Error> + Send + Sync + 'static,
+    ) -> Self {
+        self.birth_hook = Some(Arc::new(hook));
+        self
+    }
+
+    setters! {
+        /// How long a child lives unused; `None` is no limit. Default: 15 minutes.
+        child_idle(timeout: impl Into<Option<Duration>>);
+        /// How long a parent lives with neither it nor a child used; `None` is no limit. Default:
+        /// 40 minutes.
+        parent_idle(timeout: impl Into<Option<Duration>>);
+        /// How long a parent lives however much it is used; `None` is no limit. Default: 24 hours.
+        lifetime(timeout: impl Into<Option<Duration>>);
+        /// How long a login is remembered when the user asks for that. Default: 30 days.
+        remember_for(span: Duration);
+        /// How long after a renewal a request with the old token is kept from starting a session,
+        /// whose cookie would overwrite the new one. Default: 10 seconds.
+        renewal_grace(span: Duration);
+        /// How long a parent's actor runs without a call before its state is packed; `None` is for
+        /// ever. Sleep changes nothing but memory and the cost of the next call. Default: 60 seconds.
+        sleep_after(span: impl Into<Option<Duration>>);
+        /// How long one call to the store may take (503). Default: 2 seconds.
+        store_timeout(timeout: Duration);
+        /// How long [`Sessions::shutdown`] may take. Default: 30 seconds.
+        shutdown_timeout(timeout: Duration);
+        /// What a child starts with. Default: a copy of its parent's attributes.
+        birth(birth: Birth);
+        /// What happens past `max_children`. Default: the call is refused.
+        when_full(policy: WhenFull);
+        /// The longest key, in bytes (400). Default: 128.
+        max_key_bytes(bytes: usize);
+        /// The most children of one parent (429). Default: 256.
+        max_children(count: usize);
+        /// The most bytes in one parent, with names and children (413). Default: 1 MiB.
+        max_parent_bytes(bytes: usize);
+        /// The deepest nesting of a value (413). Default and most: 127, which is what reads back.
+        max_depth(levels: usize);
+        /// The most parents in memory. Past it a new one is refused (503), unless an idle one can
+        /// be left to the store. Default: 1,000,000.
+        max_parents(count: usize);
+        /// The most bytes of sessions in memory; past it, as for `max_parents`. Parents that exist
+        /// may grow on by a quarter of it, or by `max_parent_bytes` if that is more. Default: 2 GiB.
+        max_total_bytes(bytes: usize);
+        /// The most calls waiting on one parent, and apart from them, the most waiting for its
+        /// sessions to end (503). Default: 1,024.
+        max_waiting_per_parent(count: usize);
+        /// The most calls waiting to be routed (503). Default: 65,536.
+        max_waiting_on_supervisor(count: usize);
+        /// How far a subscriber may fall behind, rounded up to a power of two. Default: 16,384.
+        event_buffer(count: usize);
+        /// Runs the parents on threads of their own, for apps whose handlers block. Default: 0,
+        /// which runs each on the HTTP worker that first asked for it and saves a thread switch.
+        dedicated_threads(count: usize);
+        /// The cookie's name and attributes.
+        cookie(cookie: CookieConfig);
+    }
+
+    /// Checks the settings, opens the store and starts the supervisor on a thread of its own.
+    ///
+    /// # Errors
+    /// `Setup`, with the remedy, if a setting is wrong or the store does not open.
+    pub async fn start(self) -> Result<Sessions, Error> {
+        let settings = self.config.settings(self.birth_hook)?;
+        let cookie = self.config.cookie.check()?;
+        Ok(Sessions::new(actor::start(settings, self.store, self.clock).await?, cookie))
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("config", &self.config).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,194 @@
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{bad, span};
+use crate::Error;
+
+/// Browsers ignore an attribute with a longer value.
+const MAX_VALUE_BYTES: usize = 1024;
+
+/// When a browser sends the cookie with a request that another site caused.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SameSite {
+    /// Never.
+    Strict,
+    /// Only when it navigates with a safe method. The default.
+    #[default]
+    Lax,
+    /// Always. The app needs its own defence against forged requests.
+    None,
+}
+
+/// The session cookie. The default is `__Host-session; Path=/; Secure; HttpOnly; SameSite=Lax`.
+///
+/// A mix that browsers would reject fails at [`start`](crate::Builder::start). In a
+/// [`Config`](crate::Config), each field is named like a method; `insecure_http` is a boolean.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[must_use]
+pub struct CookieConfig {
+    name: Option<String>,
+    path: String,
+    domain: Option<String>,
+    same_site: SameSite,
+    http_only: bool,
+    partitioned: bool,
+    #[serde(deserialize_with = "span::optional")]
+    max_age: Option<Duration>,
+    insecure_http: bool,
+}
+
+impl Default for CookieConfig {
+    fn default() -> Self {
+        Self {
+            name: None,
+            path: "/".into(),
+            domain: None,
+            same_site: SameSite::default(),
+            http_only: true,
+            partitioned: false,
+            max_age: None,
+            insecure_http: false,
+        }
+    }
+}
+
+impl CookieConfig {
+    /// The default cookie.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// For development over plain HTTP: drops `Secure`, and makes the default name `session`.
+    pub fn insecure_http(mut self) -> Self {
+        self.insecure_http = true;
+        self
+    }
+
+    /// The whole name, with any prefix.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// The `Path` attribute. Another than `/` needs a name without `__Host-`.
+    pub fn path(mut self, path: impl Into<String>) -> Self {
+        self.path = path.into();
+        self
+    }
+
+    /// The `Domain` attribute, which shares the cookie with subdomains. It needs a name without
+    /// `__Host-`.
+    pub fn domain(mut self, domain: impl Into<String>) -> Self {
+        self.domain = Some(domain.into());
+        self
+    }
+
+    /// The `SameSite` attribute.
+    pub fn same_site(mut self, same_site: SameSite) -> Self {
+        self.same_site = same_site;
+        self
+    }
+
+    /// The `HttpOnly` attribute, which hides the cookie from scripts. Default: on.
+    pub fn http_only(mut self, http_only: bool) -> Self {
+        self.http_only = http_only;
+        self
+    }
+
+    /// The `Partitioned` attribute, for an app that other sites embed. Default: off.
+    pub fn partitioned(mut self, partitioned: bool) -> Self {
+        self.partitioned = partitioned;
+        self
+    }
+
+    /// The `Max-Age` attribute, counted from each new token. By default there is none, and the
+    /// browser drops the cookie when it closes.
+    pub fn max_age(mut self, max_age: impl Into<Option<Duration>>) -> Self {
+        self.max_age = max_age.into();
+        self
+    }
+
+    pub(super) fn check(&self) -> Result<Cookie, Error> {
+        let default_name = if self.insecure_http { "session" } else { "__Host-session" };
+        let name = self.name.as_deref().unwrap_or(default_name);
+        if let Some(fault) = self.malformed_part(name).or_else(|| self.impossible_mix(name)) {
+            return Err(bad(format!("the cookie {name:?} {fault}")));
+        }
+        let mut attributes = format!("; Path={}", self.path);
+        attributes.extend(self.domain.iter().map(|domain| format!("; Domain={domain}")));
+        let flags = [
+            (!self.insecure_http, "; Secure"),
+            (self.http_only, "; HttpOnly"),
+            (self.partitioned, "; Partitioned"),
+        ];
+        attributes.extend(flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag));
+        attributes += match self.same_site {
+            SameSite::Strict => "; SameSite=Strict",
+            SameSite::Lax => "; SameSite=Lax",
+            SameSite::None => "; SameSite=None",
+        };
+        Ok(Cookie {
+            name: name.into(),
+            attributes,
+            max_age: self.max_age,
+            is_secure: !self.insecure_http,
+        })
+    }
+
+    fn malformed_part(&self, name: &str) -> Option<&'static str> {
+        let is_made_of = |text: &str, allows: fn(u8) -> bool| {
+            (1..=MAX_VALUE_BYTES).contains(&text.len()) && text.bytes().all(allows)
+        };
+        let in_token =
+            |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
+        let in_host = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+        if !is_made_of(name, in_token) {
+            Some("has a bad name; use 1 to 1,024 letters, digits, `-` or `_`")
+        } else if !self.path.starts_with('/')
+            || !is_made_of(&self.path, |byte| byte.is_ascii_graphic() && byte != b';')
+        {
+            Some(
+                "has a bad path; start it with `/`, and percent-encode `;`, spaces and all but ASCII",
+            )
+        } else if self.domain.as_deref().is_some_and(|domain| !is_made_of(domain, in_host)) {
+            Some("has a bad domain; give a host name in ASCII, without scheme or port")
+        } else if self.max_age.is_some_and(|max_age| max_age.as_secs() == 0) {
+            Some("has a max_age under a second; set a longer one, or none")
+        } else {
+            None
+        }
+    }
+
+    fn impossible_mix(&self, name: &str) -> Option<&'static str> {
+        // Browsers match the prefixes in any case.
+        let name = name.to_ascii_lowercase();
+        let has_prefix = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
+        if self.insecure_http && has_prefix(&["__host-", "__secure-", "__http-"]) {
+            Some("has a prefix that needs `Secure`; drop the prefix or `insecure_http`")
+        } else if has_prefix(&["__host-"]) && (self.domain.is_some() || self.path != "/") {
+            Some("can have no domain and no path but `/`; name it `__Secure-session` instead")
+        } else if !self.http_only && has_prefix(&["__http-", "__host-http-"]) {
+            Some("has a prefix that needs `HttpOnly`; drop the prefix or turn `http_only` on")
+        } else if self.insecure_http && (self.same_site == SameSite::None || self.partitioned) {
+            Some(
+                "needs `Secure` to be `SameSite=None` or `Partitioned`; drop that or `insecure_http`",
+            )
+        } else {
+            None
+        }
+    }
+}
+
+/// A cookie that browsers accept.
+#[derive(Debug, Clone)]
+pub(crate) struct Cookie {
+    pub(crate) name: String,
+    /// All but `Max-Age`, each after `; `.
+    pub(crate) attributes: String,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) is_secure: bool,
+}

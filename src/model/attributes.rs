@@ -1,0 +1,153 @@
+use std::ops::Range;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// Names and their JSON texts in one buffer, which costs far less memory than two allocations for
+/// each attribute. A replaced value is left as a hole until holes are a quarter of the buffer, so a
+/// write costs what it touches.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Attributes {
+    text: String,
+    /// Sorted by name.
+    slots: Vec<Slot>,
+    holes: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Slot {
+    start: u32,
+    value: u32,
+    end: u32,
+}
+
+impl Slot {
+    fn name(self) -> Range<usize> {
+        self.start as usize..self.value as usize
+    }
+
+    fn value(self) -> Range<usize> {
+        self.value as usize..self.end as usize
+    }
+}
+
+impl Attributes {
+    /// What one attribute counts towards the limits.
+    pub(crate) fn cost(name: &str, value: &str) -> usize {
+        name.len() + value.len() + size_of::<Slot>()
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.text.len() - self.holes as usize + self.slots.len() * size_of::<Slot>()
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.find(name).ok().map(|index| &self.text[self.slots[index].value()])
+    }
+
+    /// In the order of the names.
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &str)> {
+        self.slots.iter().map(|slot| (&self.text[slot.name()], &self.text[slot.value()]))
+    }
+
+    /// Sets the attribute, or with `None` removes it.
+    pub(crate) fn put(&mut self, name: &str, value: Option<&str>) {
+        match (self.find(name), value) {
+            (Ok(index), Some(value)) if self.slots[index].value().len() == value.len() => {
+                self.text.replace_range(self.slots[index].value(), value);
+            }
+            (Ok(index), Some(value)) => {
+                self.release(self.slots[index]);
+                self.slots[index] = self.append(name, value);
+            }
+            (Ok(index), None) => {
+                let slot = self.slots.remove(index);
+                self.release(slot);
+            }
+            (Err(index), Some(value)) => {
+                let slot = self.append(name, value);
+                if self.slots.len() == self.slots.capacity() {
+                    self.slots.reserve_exact(1 + self.slots.len() / 8);
+                }
+                self.slots.insert(index, slot);
+            }
+            (Err(_), None) => {}
+        }
+        if self.holes as usize > self.text.len() / 4 || self.text.len() < self.text.capacity() / 4 {
+            *self = Self::from_sorted(&self.iter().collect::<Vec<_>>());
+        }
+    }
+
+    fn from_sorted(pairs: &[(&str, &str)]) -> Self {
+        let bytes = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let mut built = Self { text: String::with_capacity(bytes), ..Self::default() };
+        built.slots = pairs.iter().map(|(name, value)| built.append(name, value)).collect();
+        built
+    }
+
+    fn find(&self, name: &str) -> Result<usize, usize> {
+        let text = self.text.as_bytes();
+        self.slots.binary_search_by(|slot| text[slot.name()].cmp(name.as_bytes()))
+    }
+
+    fn release(&mut self, slot: Slot) {
+        if slot.end as usize == self.text.len() {
+            self.text.truncate(slot.start as usize);
+        } else {
+            self.holes += slot.end - slot.start;
+        }
+    }
+
+    // The offsets fit: `max_parent_bytes` is at most 1 GiB.
+    fn append(&mut self, name: &str, value: &str) -> Slot {
+        let (start, added) = (self.text.len(), name.len() + value.len());
+        if self.text.capacity() - start < added {
+            // Doubling would waste a third of a typical session's memory.
+            self.text.reserve_exact(added.max(start / 8));
+        }
+        self.text.push_str(name);
+        self.text.push_str(value);
+        Slot {
+            start: start as u32,
+            value: (start + name.len()) as u32,
+            end: (start + added) as u32,
+        }
+    }
+}
+
+impl Serialize for Attributes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(self.iter())
+    }
+}
+
+impl<'de> Deserialize<'de> for Attributes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(|pairs| Self::from_sorted(&pairs))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn behaves_as_a_sorted_map_and_stays_compact() {
+        let (mut attributes, mut reference) = (Attributes::default(), BTreeMap::new());
+        for step in 0..5000_usize {
+            let name = "é".repeat(step * 7 % 13);
+            let value = (step % 5 != 0).then(|| "ü1".repeat(1 + step * 11 % 17));
+            attributes.put(&name, value.as_deref());
+            match value {
+                Some(value) => reference.insert(name, value),
+                None => reference.remove(&name),
+            };
+            let expected = || reference.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+            assert!(attributes.iter().eq(expected()));
+            let bytes: usize = expected().map(|(name, value)| Attributes::cost(name, value)).sum();
+            assert_eq!(attributes.bytes(), bytes);
+            assert!(attributes.text.len() <= 2 * bytes);
+        }
+    }
+}

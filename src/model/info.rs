@@ -1,0 +1,93 @@
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Millis, NEVER, SessionId, to_system_time};
+
+const MAX_AGENT_BYTES: usize = 256;
+
+/// Who made a request, as far as it says.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Client {
+    pub(crate) address: Option<IpAddr>,
+    pub(crate) agent: Option<Box<str>>,
+}
+
+impl Client {
+    pub(crate) fn new(address: Option<IpAddr>, agent: Option<&[u8]>) -> Option<Arc<Self>> {
+        let agent = agent.map(|bytes| {
+            let bytes = &bytes[..bytes.len().min(MAX_AGENT_BYTES)];
+            String::from_utf8_lossy(bytes).replace(char::is_control, " ").into()
+        });
+        (address.is_some() || agent.is_some()).then(|| Arc::new(Self { address, agent }))
+    }
+}
+
+/// Facts about a live session, as they were when asked for.
+#[derive(Debug, Clone)]
+pub struct Info {
+    pub(super) id: SessionId,
+    pub(super) created: Millis,
+    pub(super) accessed: Millis,
+    pub(super) idle: Millis,
+    pub(super) expires: Millis,
+    pub(super) bytes: usize,
+    pub(super) client: Option<Arc<Client>>,
+    pub(crate) is_new: bool,
+}
+
+impl Info {
+    /// Its public id.
+    pub fn id(&self) -> &SessionId {
+        &self.id
+    }
+
+    /// A child's key; `None` for a parent.
+    pub fn key(&self) -> Option<&str> {
+        self.id.key()
+    }
+
+    /// When it came to exist.
+    pub fn created(&self) -> SystemTime {
+        to_system_time(self.created)
+    }
+
+    /// When it was last used, the call that asked included unless it was passive.
+    pub fn last_access(&self) -> SystemTime {
+        to_system_time(self.accessed)
+    }
+
+    /// Whether the request that asks is the one that created it.
+    pub fn is_new(&self) -> bool {
+        self.is_new
+    }
+
+    /// Its idle timeout; `None` if that is switched off.
+    pub fn idle_timeout(&self) -> Option<Duration> {
+        (self.idle != NEVER).then(|| Duration::from_millis(self.idle))
+    }
+
+    /// When it ends if nothing is used again, by its own clock or its parent's.
+    pub fn expires(&self) -> Option<SystemTime> {
+        (self.expires != NEVER).then(|| to_system_time(self.expires))
+    }
+
+    /// What it counts towards `max_parent_bytes`; a parent's figure includes its children.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// The address of the client that created it.
+    pub fn address(&self) -> Option<IpAddr> {
+        self.client.as_ref()?.address
+    }
+
+    /// The first 256 bytes of that client's `User-Agent`. It is the client's text: escape it.
+    pub fn user_agent(&self) -> Option<&str> {
+        self.client.as_ref()?.agent.as_deref()
+    }
+}

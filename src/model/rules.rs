@@ -1,0 +1,83 @@
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::{Event, Millis, Transaction};
+use crate::{Error, ErrorKind};
+
+/// What a child starts with.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Birth {
+    /// A copy of its parent's attributes. The default.
+    #[default]
+    CopyParent,
+    /// No attributes.
+    Empty,
+}
+
+/// What happens when a parent with all the children that it may have is asked for another.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum WhenFull {
+    /// The call fails with 429. The default.
+    #[default]
+    Refuse,
+    /// The child that was used longest ago ends. Whoever can make the browser send requests can
+    /// then push out its other children.
+    EvictLeastRecentlyUsed,
+}
+
+pub(crate) type BirthHook =
+    Arc<dyn Fn(&str, &mut Transaction<'_>) -> Result<(), Error> + Send + Sync>;
+
+/// The settings that the model obeys.
+pub(crate) struct Rules {
+    pub(crate) child_idle: Millis,
+    pub(crate) parent_idle: Millis,
+    pub(crate) lifetime: Millis,
+    pub(crate) remember_for: Millis,
+    pub(crate) renewal_grace: Millis,
+    pub(crate) max_key_bytes: usize,
+    pub(crate) max_children: usize,
+    pub(crate) max_parent_bytes: usize,
+    pub(crate) max_depth: usize,
+    pub(crate) when_full: WhenFull,
+    pub(crate) birth: Birth,
+    pub(crate) birth_hook: Option<BirthHook>,
+}
+
+impl Rules {
+    pub(crate) fn too_many_bytes(&self) -> Error {
+        let message =
+            format!("the session would exceed max_parent_bytes ({})", self.max_parent_bytes);
+        Error::new(ErrorKind::TooLarge, message)
+    }
+}
+
+/// One step in a parent's life: what goes in, and the effects that come out.
+pub(crate) struct Turn<'a> {
+    pub(crate) rules: &'a Rules,
+    pub(crate) now: Millis,
+    /// The process has no memory to spare, so nothing may grow.
+    pub(crate) memory_is_full: bool,
+    pub(crate) events: Vec<Event>,
+    /// Something other than a last-access time changed.
+    pub(crate) changed: bool,
+    pub(crate) logins_changed: bool,
+}
+
+impl<'a> Turn<'a> {
+    pub(crate) fn new(rules: &'a Rules, now: Millis) -> Self {
+        Self {
+            rules,
+            now,
+            memory_is_full: false,
+            events: Vec::new(),
+            changed: false,
+            logins_changed: false,
+        }
+    }
+}

@@ -1,0 +1,89 @@
+use std::fmt;
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+use subtle::ConstantTimeEq;
+use uuid::{Uuid, fmt::Hyphenated};
+
+use crate::{Error, ErrorKind};
+
+const SECRET_BYTES: usize = 32;
+const SECRET_TEXT_BYTES: usize = 43;
+
+/// What a parent is for. A token of one kind never opens a parent of the other.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    /// The sessions of a browser.
+    Browser,
+    /// Only a browser's remembered logins, one in each child, behind a long-lived token.
+    Remember,
+}
+
+/// The SHA-256 of a secret. The secret is random, so a fast hash without salt is enough.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Digest(pub(crate) [u8; 32]);
+
+impl PartialEq for Digest {
+    fn eq(&self, other: &Self) -> bool {
+        // Whole words: `subtle` pays for an optimisation barrier on each element.
+        let words = |digest: &Self| {
+            let (words, _) = digest.0.as_chunks::<8>();
+            [0, 1, 2, 3].map(|index| u64::from_ne_bytes(words[index]))
+        };
+        words(self).ct_eq(&words(other)).into()
+    }
+}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Digest(..)")
+    }
+}
+
+/// What the client holds: `<parent id>.<secret in base64url>`. It has no `Debug` on purpose.
+#[derive(Clone)]
+pub(crate) struct Token {
+    pub(crate) parent: Uuid,
+    secret: [u8; SECRET_BYTES],
+}
+
+impl Token {
+    pub(crate) fn generate(parent: Uuid) -> Result<Self, Error> {
+        let mut secret = [0; SECRET_BYTES];
+        getrandom::fill(&mut secret).map_err(|cause| {
+            Error::caused(
+                ErrorKind::Unavailable,
+                "the system gave no random bytes",
+                cause.to_string(),
+            )
+        })?;
+        Ok(Self { parent, secret })
+    }
+
+    pub(crate) fn digest(&self) -> Digest {
+        Digest(Sha256::digest(self.secret).into())
+    }
+
+    pub(crate) fn reveal(&self) -> String {
+        format!("{}.{}", self.parent, URL_SAFE_NO_PAD.encode(self.secret))
+    }
+}
+
+/// A presented token, with its secret already hashed.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Credential {
+    pub(crate) parent: Uuid,
+    pub(crate) digest: Digest,
+}
+
+impl Credential {
+    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
+        let (id, rest) = text.split_at_checked(Hyphenated::LENGTH)?;
+        let encoded = rest.strip_prefix(b".").filter(|text| text.len() == SECRET_TEXT_BYTES)?;
+        let mut token =
+            Token { parent: Uuid::try_parse_ascii(id).ok()?, secret: [0; SECRET_BYTES] };
+        URL_SAFE_NO_PAD.decode_slice(encoded, &mut token.secret).ok()?;
+        Some(Self { parent: token.parent, digest: token.digest() })
+    }
+}

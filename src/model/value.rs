@@ -1,0 +1,109 @@
+//! Values to and from JSON text.
+
+use std::{collections::BTreeMap, io};
+
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::{Attributes, Rules};
+use crate::{Error, ErrorKind};
+
+/// The deepest nesting that `serde_json` reads back.
+pub(crate) const READABLE_DEPTH: usize = 127;
+
+pub(crate) fn encode<T: Serialize + ?Sized>(
+    name: &str,
+    value: &T,
+    rules: &Rules,
+) -> Result<String, Error> {
+    let mut writer =
+        Bounded { rules, json: Vec::new(), depth: 0, place: Place::Outside, refusal: None };
+    let written = serde_json::to_writer(&mut writer, value);
+    if let Some(refusal) = writer.refusal {
+        return Err(refusal);
+    }
+    let unwritable = |cause: Box<dyn std::error::Error + Send + Sync>| {
+        let message = format!("the attribute {} cannot be written as JSON", quote(name));
+        Error::caused(ErrorKind::Value, message, cause)
+    };
+    written.map_err(|cause| unwritable(cause.into()))?;
+    String::from_utf8(writer.json).map_err(|cause| unwritable(cause.into()))
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(
+    name: &str,
+    json: Option<&str>,
+) -> Result<Option<T>, Error> {
+    json.map(|json| parse(name, json)).transpose()
+}
+
+pub(crate) fn decode_all(attributes: &Attributes) -> Result<BTreeMap<String, Value>, Error> {
+    attributes.iter().map(|(name, json)| Ok((name.to_owned(), parse(name, json)?))).collect()
+}
+
+fn parse<T: DeserializeOwned>(name: &str, json: &str) -> Result<T, Error> {
+    serde_json::from_str(json).map_err(|cause| {
+        let message = format!("the attribute {} does not hold the type asked for", quote(name));
+        Error::caused(ErrorKind::Value, message, cause)
+    })
+}
+
+/// A name may be a user's text of any length.
+fn quote(name: &str) -> String {
+    format!("{:?}", name.chars().take(80).collect::<String>())
+}
+
+/// Stops the serializer at the first byte past a limit, before it can exhaust memory or the stack.
+struct Bounded<'a> {
+    rules: &'a Rules,
+    json: Vec<u8>,
+    depth: usize,
+    place: Place,
+    refusal: Option<Error>,
+}
+
+#[derive(Clone, Copy)]
+enum Place {
+    Outside,
+    InString,
+    AfterBackslash,
+}
+
+impl Bounded<'_> {
+    fn check(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        if self.json.len() + bytes.len() > self.rules.max_parent_bytes {
+            return Err(self.rules.too_many_bytes());
+        }
+        for byte in bytes {
+            match (self.place, byte) {
+                (Place::Outside, b'"') | (Place::AfterBackslash, _) => self.place = Place::InString,
+                (Place::InString, b'\\') => self.place = Place::AfterBackslash,
+                (Place::InString, b'"') => self.place = Place::Outside,
+                (Place::Outside, b'[' | b'{') if self.depth == self.rules.max_depth => {
+                    let message =
+                        format!("the value is nested deeper than max_depth ({})", self.depth);
+                    return Err(Error::new(ErrorKind::TooLarge, message));
+                }
+                (Place::Outside, b'[' | b'{') => self.depth += 1,
+                (Place::Outside, b']' | b'}') => self.depth = self.depth.saturating_sub(1),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl io::Write for Bounded<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if let Err(refusal) = self.check(bytes) {
+            self.refusal = Some(refusal);
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        self.json.extend_from_slice(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

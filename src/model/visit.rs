@@ -1,0 +1,397 @@
+//! What an admitted call can do. Each change checks everything before it touches anything, so an
+//! error or a panic leaves the parent as it was.
+
+use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
+
+use super::{
+    Attributes, Birth, Child, Claim, Client, Digest, EndReason, EventKind, Info, Key, Kind, Life,
+    Login, Millis, Node, PARENT, Parent, Proof, Refusal, Rules, Serial, Transaction, Turn,
+    WhenFull,
+};
+use crate::{Error, ErrorKind};
+
+/// How many replaced secrets are told from unknown ones during the grace period.
+const MAX_RETIRED: usize = 32;
+
+/// What a handle learns from a call.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Observed {
+    /// The parent's generation, if it was alive.
+    pub(crate) generation: Option<u32>,
+    /// The handle's child, if it was alive.
+    pub(crate) child: Option<Serial>,
+    pub(crate) founded: bool,
+    /// The last child that the call brought to life.
+    pub(crate) born: Option<Serial>,
+    pub(crate) renewed: bool,
+    pub(crate) ended_child: bool,
+    pub(crate) ended_parent: bool,
+}
+
+/// One call on one session, born or not.
+pub(crate) struct Visit<'a, 'r> {
+    parent: &'a mut Parent,
+    turn: &'a mut Turn<'r>,
+    claim: Claim,
+    key: Option<&'a Key>,
+    client: &'a dyn Fn() -> Option<Arc<Client>>,
+    position: Option<usize>,
+    observed: Observed,
+}
+
+impl<'a, 'r> Visit<'a, 'r> {
+    pub(crate) fn begin(
+        parent: &'a mut Parent,
+        turn: &'a mut Turn<'r>,
+        claim: Claim,
+        key: Option<&'a Key>,
+        client: &'a dyn Fn() -> Option<Arc<Client>>,
+    ) -> Result<Self, Refusal> {
+        let position = parent.admit(&claim, key, turn)?;
+        if let Proof::Founder(_, kind) = claim.proof {
+            parent.kind = kind;
+        }
+        let observed = Observed {
+            generation: parent.is_live().then_some(parent.generation),
+            child: position.map(|position| parent.children[position].node.serial),
+            ..Observed::default()
+        };
+        if !claim.passive {
+            let child = position.map(|position| &mut parent.children[position].node);
+            for node in child.into_iter().chain([&mut parent.root]) {
+                node.accessed = node.accessed.max(turn.now);
+            }
+        }
+        Ok(Self { parent, turn, claim, key, client, position, observed })
+    }
+
+    pub(crate) fn observed(&self) -> Observed {
+        self.observed
+    }
+
+    pub(crate) fn rules(&self) -> &'r Rules {
+        self.turn.rules
+    }
+
+    pub(crate) fn now(&self) -> Millis {
+        self.turn.now
+    }
+
+    pub(crate) fn parent(&self) -> &Parent {
+        self.parent
+    }
+
+    /// The session, if it is alive.
+    pub(crate) fn node(&self) -> Option<&Node> {
+        match self.key {
+            Some(_) => self.position.map(|position| &self.parent.children[position].node),
+            None => self.parent.is_live().then_some(&self.parent.root),
+        }
+    }
+
+    /// Only for a session that is alive.
+    fn node_mut(&mut self) -> &mut Node {
+        self.turn.changed = true;
+        match self.position {
+            Some(position) => &mut self.parent.children[position].node,
+            None => &mut self.parent.root,
+        }
+    }
+
+    pub(crate) fn info(&self) -> Option<Info> {
+        self.node().map(|node| self.parent.info(self.key, node, self.rules()))
+    }
+
+    /// The session's attributes, or those that it would be born with.
+    pub(crate) fn attributes(&self) -> Result<Cow<'_, Arc<Attributes>>, Error> {
+        match self.node() {
+            Some(node) => Ok(Cow::Borrowed(&node.attributes)),
+            None => self.first_attributes(self.rules().birth).map(Cow::Owned),
+        }
+    }
+
+    fn first_attributes(&self, birth: Birth) -> Result<Arc<Attributes>, Error> {
+        let (Some(key), Kind::Browser) = (self.key, self.parent.kind) else {
+            return Ok(Arc::default());
+        };
+        let mut attributes = match birth {
+            Birth::CopyParent => self.parent.root.attributes.clone(),
+            Birth::Empty => Arc::default(),
+        };
+        if let Some(hook) = &self.rules().birth_hook {
+            let mut transaction = Transaction::new(&attributes, self.rules());
+            hook(key.as_str(), &mut transaction)?;
+            for (name, value) in transaction.changes {
+                Arc::make_mut(&mut attributes).put(&name, value.as_deref());
+            }
+        }
+        Ok(attributes)
+    }
+
+    pub(crate) fn transact<T>(
+        &mut self,
+        work: impl FnOnce(&mut Transaction<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let base = self.attributes()?;
+        let mut transaction = Transaction::new(&base, self.rules());
+        let answer = work(&mut transaction)?;
+        let changes = transaction.changes;
+        if !changes.is_empty() {
+            let first = Self::if_unborn(base);
+            self.write(
+                first,
+                changes.iter().map(|(name, value)| (name.as_str(), value.as_deref())),
+            )?;
+        }
+        Ok(answer)
+    }
+
+    /// Replaces one attribute by what `work` makes of it; `None` is absent.
+    pub(crate) fn replace<T, J: AsRef<str>>(
+        &mut self,
+        name: &str,
+        work: impl FnOnce(Option<&str>) -> Result<(Option<J>, T), Error>,
+    ) -> Result<T, Error> {
+        let base = self.attributes()?;
+        let old = base.get(name);
+        let (new, answer) = work(old)?;
+        if old.is_some() || new.is_some() {
+            let first = Self::if_unborn(base);
+            self.write(first, iter::once((name, new.as_ref().map(J::as_ref))))?;
+        }
+        Ok(answer)
+    }
+
+    fn if_unborn(attributes: Cow<'_, Arc<Attributes>>) -> Option<Arc<Attributes>> {
+        match attributes {
+            Cow::Owned(first) => Some(first),
+            Cow::Borrowed(_) => None,
+        }
+    }
+
+    /// `first` holds the attributes of a session that is not born yet.
+    fn write<'c>(
+        &mut self,
+        first: Option<Arc<Attributes>>,
+        changes: impl Iterator<Item = (&'c str, Option<&'c str>)> + Clone,
+    ) -> Result<(), Error> {
+        let cost =
+            |name, value: Option<&str>| value.map_or(0, |value| Attributes::cost(name, value));
+        let added: usize = changes.clone().map(|(name, value)| cost(name, value)).sum();
+        if let Some(mut attributes) = first {
+            self.check_size(added)?;
+            changes.for_each(|(name, value)| Arc::make_mut(&mut attributes).put(name, value));
+            return self.be_born(attributes, None);
+        }
+        let current = self.attributes()?;
+        let removed: usize = changes.clone().map(|(name, _)| cost(name, current.get(name))).sum();
+        let bytes = self.parent.bytes + added - removed;
+        self.check_growth(bytes)?;
+        let attributes = Arc::make_mut(&mut self.node_mut().attributes);
+        changes.for_each(|(name, value)| attributes.put(name, value));
+        self.parent.bytes = bytes;
+        Ok(())
+    }
+
+    fn check_size(&self, bytes: usize) -> Result<(), Error> {
+        if bytes > self.rules().max_parent_bytes {
+            Err(self.rules().too_many_bytes())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A parent that is over a limit, because the limit was lowered, may still shrink.
+    fn check_growth(&self, bytes: usize) -> Result<(), Error> {
+        if bytes <= self.parent.bytes {
+            return Ok(());
+        }
+        self.check_size(bytes)?;
+        if self.turn.memory_is_full {
+            return Err(Error::new(ErrorKind::Overloaded, "sessions are far past max_total_bytes"));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn create(&mut self) -> Result<(), Error> {
+        match Self::if_unborn(self.attributes()?) {
+            Some(first) => self.be_born(first, None),
+            None => Ok(()),
+        }
+    }
+
+    fn be_born(
+        &mut self,
+        attributes: Arc<Attributes>,
+        login: Option<Arc<Login>>,
+    ) -> Result<(), Error> {
+        let node = Node { attributes, login, ..self.new_node() };
+        match self.key {
+            Some(key) => {
+                let serial = self.add_child(Child { key: key.clone(), node })?;
+                self.observed.child = Some(serial);
+            }
+            None => {
+                self.check_growth(self.parent.bytes + node.payload_bytes())?;
+                self.found(node);
+            }
+        }
+        Ok(())
+    }
+
+    fn new_node(&self) -> Node {
+        let (client, first_client) = ((self.client)(), &self.parent.root.client);
+        Node {
+            since: self.parent.generation,
+            created: self.now(),
+            accessed: self.now(),
+            client: if client == *first_client { first_client.clone() } else { client },
+            ..Node::default()
+        }
+    }
+
+    fn found(&mut self, root: Node) {
+        if let Proof::Founder(digest, _) = self.claim.proof {
+            self.parent.digest = digest;
+        }
+        self.parent.life = Life::Live;
+        self.parent.root = root;
+        self.parent.recount(self.turn.rules);
+        self.parent.report(self.turn, EventKind::Created, None, &self.parent.root, None);
+        self.observed.generation = Some(self.parent.generation);
+        self.observed.founded = true;
+    }
+
+    fn add_child(&mut self, mut child: Child) -> Result<Serial, Error> {
+        let evicted = self.child_to_evict()?;
+        let freed = evicted.map_or(0, |position| self.parent.children[position].bytes());
+        self.check_growth(self.parent.bytes + child.bytes() - freed)?;
+
+        if !self.parent.is_live() {
+            self.found(Node { client: child.node.client.clone(), ..self.new_node() });
+        }
+        let parent = &mut *self.parent;
+        if let Some(position) = evicted {
+            parent.remove_child(self.turn, position, EndReason::Evicted);
+        }
+        parent.births = parent.births.checked_add(1).unwrap_or(PARENT + 1);
+        child.node.serial = parent.births;
+        parent.report(self.turn, EventKind::Created, Some(&child.key), &child.node, None);
+        let (Ok(position) | Err(position)) = parent.position(&child.key);
+        parent.children.reserve_exact(1);
+        parent.children.insert(position, child);
+        parent.recount(self.turn.rules);
+        self.position = self.key.and_then(|key| parent.position(key).ok());
+        self.observed.born = Some(parent.births);
+        Ok(parent.births)
+    }
+
+    fn child_to_evict(&self) -> Result<Option<usize>, Error> {
+        let (children, max) = (&self.parent.children, self.rules().max_children);
+        if children.len() < max {
+            return Ok(None);
+        }
+        (0..children.len())
+            .filter(|&position| Some(position) != self.position)
+            .min_by_key(|&position| {
+                (children[position].node.accessed, children[position].node.serial)
+            })
+            .filter(|_| self.rules().when_full == WhenFull::EvictLeastRecentlyUsed)
+            .map(Some)
+            .ok_or_else(|| {
+                Error::new(
+                    ErrorKind::TooManyChildren,
+                    format!("the session has max_children ({max})"),
+                )
+            })
+    }
+
+    /// Makes the child `key` from this session's attributes and idle timeout, never its login.
+    pub(crate) fn fork(&mut self, key: &Key) -> Result<Serial, Error> {
+        if self.parent.position(key).is_ok() {
+            return Err(Error::new(ErrorKind::AlreadyExists, "a child with the fork's key exists"));
+        }
+        let attributes = self.attributes()?.into_owned();
+        let idle = self.key.and(self.node()).and_then(|node| node.idle);
+        self.add_child(Child {
+            key: key.clone(),
+            node: Node { attributes, idle, ..self.new_node() },
+        })
+    }
+
+    pub(crate) fn set_idle_timeout(&mut self, idle: NonZeroU64) -> Result<(), Error> {
+        self.create()?;
+        self.node_mut().idle = Some(idle);
+        self.parent.recount(self.turn.rules);
+        Ok(())
+    }
+
+    pub(crate) fn renew(&mut self, digest: Digest) -> Result<(), Error> {
+        self.create()?;
+        if self.observed.founded {
+            return Ok(());
+        }
+        let (now, grace, parent) = (self.now(), self.rules().renewal_grace, &mut *self.parent);
+        let earlier =
+            parent.retired.iter().copied().filter(|(_, at)| now < at.saturating_add(grace));
+        parent.retired =
+            iter::once((parent.digest, now)).chain(earlier).take(MAX_RETIRED).collect();
+        parent.digest = digest;
+        parent.generation = parent.generation.saturating_add(1);
+        let generation = parent.generation;
+        self.node_mut().since = generation;
+        let node = self.position.map_or(&self.parent.root, |at| &self.parent.children[at].node);
+        self.parent.report(self.turn, EventKind::Renewed, self.key, node, None);
+        self.observed.generation = Some(generation);
+        self.observed.renewed = true;
+        Ok(())
+    }
+
+    /// Sets the login, and with `start_afresh` drops what somebody else left in the session.
+    pub(crate) fn set_login(&mut self, login: Login, start_afresh: bool) -> Result<(), Error> {
+        let attributes = match (start_afresh, &self.parent.root.login) {
+            (false, _) => self.attributes()?.into_owned(),
+            (true, Some(other)) if other.principal != login.principal => {
+                self.first_attributes(Birth::Empty)?
+            }
+            (true, _) => self.first_attributes(self.rules().birth)?,
+        };
+        let login = Some(Arc::new(login));
+        let Some(old) = self.node() else { return self.be_born(attributes, login) };
+        let new = Node { attributes, login, ..old.clone() };
+        self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
+        *self.node_mut() = new;
+        self.turn.logins_changed = true;
+        self.parent.recount(self.turn.rules);
+        Ok(())
+    }
+
+    /// Ends the session, if it is alive.
+    pub(crate) fn end(&mut self, reason: EndReason) {
+        let serial = self.node().map(|node| node.serial);
+        self.end_where(reason, |node| Some(node.serial) == serial);
+    }
+
+    /// Ends every session of the family that `is_chosen`; with the parent go all.
+    pub(crate) fn end_where(&mut self, reason: EndReason, is_chosen: impl Fn(&Node) -> bool) {
+        if !self.parent.is_live() {
+            return;
+        }
+        if is_chosen(&self.parent.root) {
+            self.parent.end(self.turn, reason);
+        } else {
+            self.parent.end_children(self.turn, reason, |_, child| is_chosen(&child.node));
+        }
+        self.position = self.key.and_then(|key| self.parent.position(key).ok());
+        self.observed.ended_child = self.observed.child.is_some() && self.position.is_none();
+        self.observed.ended_parent = !self.parent.is_live();
+    }
+
+    /// Asks a shared store to keep the reasons for ends until other nodes have seen them.
+    pub(crate) fn mark_watched(&mut self) {
+        if self.parent.is_live() && !self.parent.watched {
+            self.parent.watched = true;
+            self.turn.changed = true;
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! A session's attributes: any serde value, kept as JSON.
+
+use std::collections::BTreeMap;
+
+use serde::{Serialize, de::DeserializeOwned};
+use serde_json::Value;
+
+use super::{Intent, Session};
+use crate::{Error, Transaction, model::value};
+
+impl Session {
+    /// Reads an attribute.
+    ///
+    /// # Errors
+    /// `Value`, naming the attribute, if it is not a `T`.
+    pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
+        let wanted = name.to_owned();
+        // Decoded here, so that a large value does not hold up the actor.
+        let json = self.call(Intent::Read, move |visit| {
+            Ok(visit.attributes()?.get(&wanted).map(str::to_owned))
+        });
+        value::decode(name, json.await?.as_deref())
+    }
+
+    /// Whether the attribute is set.
+    pub async fn contains(&self, name: &str) -> Result<bool, Error> {
+        let name = name.to_owned();
+        self.call(Intent::Read, move |visit| Ok(visit.attributes()?.get(&name).is_some())).await
+    }
+
+    /// All attributes, by name.
+    pub async fn entries(&self) -> Result<BTreeMap<String, Value>, Error> {
+        let attributes =
+            self.call(Intent::Read, |visit| Ok(visit.attributes()?.into_owned())).await?;
+        value::decode_all(&attributes)
+    }
+
+    /// Sets an attribute.
+    ///
+    /// # Errors
+    /// `Value` if it cannot be written as JSON.
+    pub async fn insert(&self, name: &str, value: impl Serialize) -> Result<(), Error> {
+        let json = value::encode(name, &value, self.rules())?;
+        let name = name.to_owned();
+        self.call(Intent::Write, move |visit| visit.replace(&name, |_| Ok((Some(&json), ())))).await
+    }
+
+    /// Removes an attribute and returns it, so that of many requests only one reads a flash message.
+    /// To remove a value of any type, ask for [`IgnoredAny`](serde::de::IgnoredAny).
+    ///
+    /// # Errors
+    /// `Value` if it is not a `T`; it then stays.
+    pub async fn remove<T: DeserializeOwned + Send + 'static>(
+        &self,
+        name: &str,
+    ) -> Result<Option<T>, Error> {
+        let name = name.to_owned();
+        self.call(Intent::Erase, move |visit| {
+            visit.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
+        })
+        .await
+    }
+
+    /// Removes every attribute. The session and its login stay.
+    pub async fn clear(&self) -> Result<(), Error> {
+        self.call(Intent::Erase, |visit| {
+            visit.transact(|transaction| {
+                transaction.clear();
+                Ok(())
+            })
+        })
+        .await
+    }
+
+    /// Replaces an attribute by what `f` makes of it, atomically, and returns the new value.
+    ///
+    /// `f` runs in the parent's actor, so it should be quick. It runs again after a conflict between
+    /// nodes, so it should have no other effect.
+    ///
+    /// # Errors
+    /// `Value` if the attribute is not a `T`, and `Panicked` if `f` panics. Nothing changes then.
+    pub async fn update<T, F>(&self, name: &str, mut f: F) -> Result<T, Error>
+    where
+        T: Serialize + DeserializeOwned + Send + 'static,
+        F: FnMut(Option<T>) -> T + Send + 'static,
+    {
+        let name = name.to_owned();
+        self.call(Intent::Write, move |visit| {
+            let rules = visit.rules();
+            visit.replace(&name, |old| {
+                let new = f(value::decode(&name, old)?);
+                Ok((Some(value::encode(&name, &new, rules)?), new))
+            })
+        })
+        .await
+    }
+
+    /// Reads and changes several attributes as one step: all of it happens, or none. What holds for
+    /// the closure of [`update`](Self::update) holds for `f`.
+    ///
+    /// ```
+    /// # use actix_subsession::{Error, Session, Sessions};
+    /// async fn spend(session: &Session, price: u32) -> Result<u32, Error> {
+    ///     session
+    ///         .transact(move |attributes| {
+    ///             let credit: u32 = attributes.get("credit")?.unwrap_or(0);
+    ///             let left = credit.checked_sub(price).ok_or_else(|| Error::aborted("no credit"))?;
+    ///             attributes.insert("credit", left)?;
+    ///             attributes.insert("last_price", price)?;
+    ///             Ok(left)
+    ///         })
+    ///         .await
+    /// }
+    /// # #[tokio::main] async fn main() -> Result<(), Error> {
+    /// # let sessions = Sessions::builder().start().await?;
+    /// # let session = sessions.create().await?;
+    /// session.insert("credit", 5).await?;
+    /// assert_eq!(spend(&session, 3).await?, 2);
+    /// assert!(spend(&session, 4).await.is_err());
+    /// assert_eq!(session.get("last_price").await?, Some(3));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    /// What `f` returns, and `Panicked` if it panics.
+    pub async fn transact<T, F>(&self, mut f: F) -> Result<T, Error>
+    where
+        T: Send + 'static,
+        F: FnMut(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
+    {
+        self.call(Intent::Write, move |visit| visit.transact(&mut f)).await
+    }
+}

@@ -1,0 +1,103 @@
+//! A session's beginning, timeout, token and end.
+
+use std::{num::NonZeroU64, time::Duration};
+
+use super::{Failure, Intent, Session};
+use crate::{
+    EndReason, Error, ErrorKind, Info,
+    model::{Refusal, Visit, millis},
+};
+
+impl Session {
+    /// Makes the session exist, with its parent, and returns its facts. If it does, nothing changes.
+    ///
+    /// Call it before a socket or a streamed body starts, and on a page whose parallel requests
+    /// might otherwise each start a parent.
+    pub async fn create(&self) -> Result<Info, Error> {
+        let info = self.call(Intent::Write, |visit| {
+            visit.create()?;
+            visit.info().ok_or_else(|| Refusal::Unknown.into())
+        });
+        Ok(self.mark_new(info.await?))
+    }
+
+    /// Gives this session alone another idle timeout, or with `None` none. It creates the session.
+    /// A child never outlives its parent, whatever its timeout.
+    ///
+    /// # Errors
+    /// `InvalidInput` for a timeout of zero.
+    pub async fn set_idle_timeout(
+        &self,
+        timeout: impl Into<Option<Duration>>,
+    ) -> Result<(), Error> {
+        let timeout = NonZeroU64::new(millis(timeout)).ok_or_else(|| {
+            Error::new(
+                ErrorKind::InvalidInput,
+                "an idle timeout of zero is not allowed; use `invalidate`",
+            )
+        })?;
+        self.call(Intent::Write, move |visit| visit.set_idle_timeout(timeout)).await
+    }
+
+    /// Replaces the token's secret, as is due whenever privileges change. It creates the session.
+    ///
+    /// Ids, attributes and the lifetime stay. The old token opens nothing from now on. A handle that
+    /// was opened with it keeps only the child that it has used, and loses that too if this session
+    /// is that child or the parent.
+    ///
+    /// # Errors
+    /// `NoResponse` if there is no response to carry the new token.
+    pub async fn renew(&self) -> Result<(), Error> {
+        self.call(Intent::Renew, |_| Ok(())).await
+    }
+
+    /// Ends the session for good. A parent's children end first, and the response removes the
+    /// cookie. It is no error if the session has ended or never existed.
+    pub async fn invalidate(&self) -> Result<(), Error> {
+        self.end(|visit| visit.end(EndReason::Invalidated)).await
+    }
+
+    pub(crate) async fn end(
+        &self,
+        mut end: impl FnMut(&mut Visit<'_, '_>) + Send + 'static,
+    ) -> Result<(), Error> {
+        let ending = self.try_call(Intent::End, move |visit| {
+            end(visit);
+            Ok(())
+        });
+        match ending.await {
+            Ok(()) | Err(Failure::Refused(Refusal::Ended(_))) => Ok(()),
+            Err(Failure::Refused(refusal)) => Err(refusal.into()),
+            Err(Failure::Error(error)) => Err(error),
+        }
+    }
+
+    /// Waits until the session ends, on any node, and gives the reason. Waiting moves no clock.
+    ///
+    /// It also resolves, with [`EndReason::Revoked`], when a renewal shuts this handle out.
+    ///
+    /// # Errors
+    /// `NotFound` if the session does not exist yet; `ShuttingDown` if it lives on in a store.
+    pub async fn ended(&self) -> Result<EndReason, Error> {
+        let passive = self.passive();
+        let watch = async {
+            if self.seen().is_none()
+                && !passive.try_call(Intent::Read, |visit| Ok(visit.node().is_some())).await?
+            {
+                return Ok(());
+            }
+            passive
+                .try_call(Intent::Watch, |visit| {
+                    visit.mark_watched();
+                    Ok(())
+                })
+                .await
+        };
+        match watch.await {
+            Err(Failure::Refused(Refusal::Ended(reason))) => Ok(reason),
+            Err(Failure::Refused(Refusal::Superseded)) => Ok(EndReason::Revoked),
+            Err(Failure::Error(error)) => Err(error),
+            Ok(()) | Err(Failure::Refused(_)) => Err(Refusal::Unknown.into()),
+        }
+    }
+}

@@ -1,0 +1,165 @@
+use std::{
+    fmt, iter,
+    sync::{Arc, atomic::AtomicBool},
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+
+use crate::{
+    Builder, Error, ErrorKind, Events, Info, Session, SessionId, Stats,
+    actor::{Engine, StopOnDrop},
+    config::Cookie,
+    model::{Kind, Parent, Refusal, Turn},
+    session::{Origin, Ticket},
+};
+
+/// How many parents a listing looks at together.
+const LOOKS_AT_ONCE: usize = 32;
+
+/// All sessions of an app: the source of its middleware, and the way in from outside a request.
+///
+/// Clones are cheap and share everything. When the last clone, middleware and [`Session`] are
+/// dropped, it shuts down in the background. Behind the middleware it is also an extractor.
+#[derive(Clone)]
+pub struct Sessions(Arc<Handle>);
+
+#[derive(Clone)]
+struct Handle {
+    engine: Arc<Engine>,
+    /// `None` in the supervisor's own handles, which must not keep it running.
+    owner: Option<Arc<Owner>>,
+}
+
+pub(crate) struct Owner {
+    pub(crate) cookie: Cookie,
+    pub(crate) has_warned_of_http: AtomicBool,
+    _stop: StopOnDrop,
+}
+
+impl Sessions {
+    /// Starts from the defaults: in memory, with a secure cookie.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+
+    pub(crate) fn new(stop: StopOnDrop, cookie: Cookie) -> Self {
+        let engine = stop.0.clone();
+        let owner = Owner { cookie, has_warned_of_http: AtomicBool::new(false), _stop: stop };
+        Self(Arc::new(Handle { engine, owner: Some(Arc::new(owner)) }))
+    }
+
+    pub(crate) fn unowned(engine: Arc<Engine>) -> Self {
+        Self(Arc::new(Handle { engine, owner: None }))
+    }
+
+    /// A clone with a reference count of its own, so that workers do not contend for one.
+    pub(crate) fn for_this_thread(&self) -> Self {
+        Self(Arc::new(Handle::clone(&self.0)))
+    }
+
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.0.engine
+    }
+
+    pub(crate) fn owner(&self) -> &Arc<Owner> {
+        self.0.owner.as_ref().expect("the supervisor's handles never reach the app")
+    }
+
+    /// Creates a parent that no browser holds, for the app's own use, and returns a handle on it.
+    ///
+    /// # Errors
+    /// At a limit, if the store fails, and after shutdown has begun.
+    pub async fn create(&self) -> Result<Session, Error> {
+        Ok(Session::by_id(self.clone(), self.create_parent().await?.id()))
+    }
+
+    pub(crate) async fn create_parent(&self) -> Result<Info, Error> {
+        let ticket =
+            Ticket::presenting(self.clone(), Kind::Browser, iter::empty(), Origin::default());
+        Session::new(ticket, None).create().await
+    }
+
+    /// A handle on the parent or child with this id. Opening moves no clock.
+    ///
+    /// An id is public and no credential: check that the caller may use it.
+    ///
+    /// # Errors
+    /// `NotFound` if there is no such session.
+    pub async fn open(&self, id: &SessionId) -> Result<Session, Error> {
+        let session = Session::by_id(self.clone(), id);
+        match session.passive().info().await {
+            Err(error) if error.kind() == ErrorKind::Ended => Err(Refusal::Unknown.into()),
+            checked => checked.map(|_| session),
+        }
+    }
+
+    /// Up to `limit` live parents in the order of their ids, starting after `after`. A shorter page
+    /// is the last. With a shared store it covers all nodes. Listing moves no clock.
+    ///
+    /// # Errors
+    /// If the store fails, and after shutdown has begun.
+    pub async fn list(&self, after: Option<&SessionId>, limit: usize) -> Result<Vec<Info>, Error> {
+        self.list_as(after, limit, |parent, turn| parent.info(None, &parent.root, turn.rules)).await
+    }
+
+    pub(crate) async fn list_as<T: Send + 'static>(
+        &self,
+        after: Option<&SessionId>,
+        limit: usize,
+        describe: impl Fn(&Parent, &Turn<'_>) -> T + Copy + Send + Sync + 'static,
+    ) -> Result<Vec<T>, Error> {
+        let look = move |parent: &Parent, turn: &Turn<'_>| {
+            (parent.is_live() && parent.kind == Kind::Browser).then(|| describe(parent, turn))
+        };
+        let (mut after, mut page) = (after.map(|id| id.parent), Vec::new());
+        while page.len() < limit {
+            let wanted = (limit - page.len()).min(1024);
+            let ids = self.engine().list(after, wanted).await?;
+            let is_last = ids.len() < wanted;
+            after = ids.last().copied();
+            let looks = stream::iter(ids).map(|id| self.engine().peek(id, look));
+            let found: Vec<_> = looks.buffered(LOOKS_AT_ONCE).try_collect().await?;
+            page.extend(found.into_iter().flatten());
+            if is_last {
+                break;
+            }
+        }
+        Ok(page)
+    }
+
+    /// Ends the parent or child with this id. It is no error if there is none.
+    ///
+    /// # Errors
+    /// If the store fails, and after shutdown has begun.
+    pub async fn invalidate(&self, id: &SessionId) -> Result<(), Error> {
+        Session::by_id(self.clone(), id).passive().invalidate().await
+    }
+
+    /// Figures about the sessions in this process.
+    pub fn stats(&self) -> Stats {
+        self.engine().stats()
+    }
+
+    /// Subscribes to what this process does from now on. With a shared store, each event is sent by
+    /// one node only.
+    pub fn events(&self) -> Events {
+        Events::new(self.engine().subscribe())
+    }
+
+    /// Stops admitting calls, finishes those admitted, stops the parents, closes the store and
+    /// joins the threads. Sessions in a store live on; those in memory end.
+    ///
+    /// It can be called again, with the same outcome, and goes on if the future is dropped.
+    ///
+    /// # Errors
+    /// If it takes longer than `shutdown_timeout`, or the store fails to close.
+    pub async fn shutdown(&self) -> Result<(), Error> {
+        self.engine().shutdown().await
+    }
+}
+
+impl fmt::Debug for Sessions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Sessions").field(&self.stats()).finish()
+    }
+}

@@ -1,0 +1,155 @@
+//! Any [`Store`] behind one type, with a deadline on each call and its panics caught.
+
+use std::{
+    panic::AssertUnwindSafe,
+    time::{Duration, SystemTime},
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use uuid::Uuid;
+
+use super::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
+use crate::{Error, ErrorKind};
+
+type Answer<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
+
+/// [`Store`] with boxed futures, so that it can be a trait object.
+pub(crate) trait AnyStore: Send + Sync {
+    fn sharing(&self) -> Sharing;
+    fn open(&mut self) -> Answer<'_, ()>;
+    fn load(&self, id: Uuid, known: Option<Version>) -> Answer<'_, Loaded>;
+    fn commit(&self, commit: Commit) -> Answer<'_, Committed>;
+    fn claim_due(&self, now: SystemTime, limit: usize) -> Answer<'_, Vec<Uuid>>;
+    fn find_by_login<'a>(&'a self, login: &'a str) -> Answer<'a, Vec<Uuid>>;
+    fn list(&self, after: Option<Uuid>, limit: usize) -> Answer<'_, Vec<Uuid>>;
+    fn now(&self) -> Answer<'_, SystemTime>;
+    fn close(&self) -> Answer<'_, ()>;
+}
+
+// Each call is made inside its future, where a panic is caught.
+impl<S: Store> AnyStore for S {
+    fn sharing(&self) -> Sharing {
+        Store::sharing(self)
+    }
+
+    fn open(&mut self) -> Answer<'_, ()> {
+        Box::pin(async move { Store::open(self).await })
+    }
+
+    fn load(&self, id: Uuid, known: Option<Version>) -> Answer<'_, Loaded> {
+        Box::pin(async move { Store::load(self, id, known).await })
+    }
+
+    fn commit(&self, commit: Commit) -> Answer<'_, Committed> {
+        Box::pin(async move { Store::commit(self, commit).await })
+    }
+
+    fn claim_due(&self, now: SystemTime, limit: usize) -> Answer<'_, Vec<Uuid>> {
+        Box::pin(async move { Store::claim_due(self, now, limit).await })
+    }
+
+    fn find_by_login<'a>(&'a self, login: &'a str) -> Answer<'a, Vec<Uuid>> {
+        Box::pin(async move { Store::find_by_login(self, login).await })
+    }
+
+    fn list(&self, after: Option<Uuid>, limit: usize) -> Answer<'_, Vec<Uuid>> {
+        Box::pin(async move { Store::list(self, after, limit).await })
+    }
+
+    fn now(&self) -> Answer<'_, SystemTime> {
+        Box::pin(async move { Store::now(self).await })
+    }
+
+    fn close(&self) -> Answer<'_, ()> {
+        Box::pin(async move { Store::close(self).await })
+    }
+}
+
+/// An open store.
+pub(crate) struct Backend {
+    store: Box<dyn AnyStore>,
+    pub(crate) is_shared: bool,
+    pub(crate) timeout: Duration,
+}
+
+impl Backend {
+    pub(crate) async fn open(
+        mut store: Box<dyn AnyStore>,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        unwound(store.open()).await.map_err(|cause| {
+            Error::caused(
+                ErrorKind::Setup,
+                format!("the session store did not open: {cause}"),
+                cause,
+            )
+        })?;
+        Ok(Self { is_shared: store.sharing() == Sharing::Shared, store, timeout })
+    }
+
+    pub(crate) async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, Error> {
+        self.read(self.store.load(id, known)).await
+    }
+
+    pub(crate) async fn commit(&self, commit: Commit) -> Result<Committed, Error> {
+        self.timed(self.store.commit(commit)).await.map_err(|(message, cause)| {
+            if cause.is_outcome_unknown() {
+                let message = format!("{message}; whether the write was applied is unknown");
+                Error::caused(ErrorKind::OutcomeUnknown, message, cause)
+            } else {
+                Error::caused(ErrorKind::Unavailable, message, cause)
+            }
+        })
+    }
+
+    pub(crate) async fn claim_due(
+        &self,
+        now: SystemTime,
+        limit: usize,
+    ) -> Result<Vec<Uuid>, Error> {
+        self.read(self.store.claim_due(now, limit)).await
+    }
+
+    pub(crate) async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, Error> {
+        self.read(self.store.find_by_login(login)).await
+    }
+
+    pub(crate) async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, Error> {
+        self.read(self.store.list(after, limit)).await
+    }
+
+    pub(crate) async fn now(&self) -> Result<SystemTime, Error> {
+        self.read(self.store.now()).await
+    }
+
+    /// The deadline of the shutdown bounds this call.
+    pub(crate) async fn close(&self) -> Result<(), Error> {
+        unwound(self.store.close()).await.map_err(|cause| {
+            Error::caused(ErrorKind::Unavailable, "the session store did not close", cause)
+        })
+    }
+
+    async fn read<T>(&self, call: Answer<'_, T>) -> Result<T, Error> {
+        let answer = self.timed(call).await;
+        answer.map_err(|(message, cause)| Error::caused(ErrorKind::Unavailable, message, cause))
+    }
+
+    /// The error holds what a client may see, and the cause.
+    async fn timed<T>(&self, call: Answer<'_, T>) -> Result<T, (String, StoreError)> {
+        match tokio::time::timeout(self.timeout, unwound(call)).await {
+            Ok(answer) => answer.map_err(|cause| ("the session store failed".into(), cause)),
+            Err(elapsed) => Err((
+                format!(
+                    "the session store did not answer within store_timeout ({:?})",
+                    self.timeout
+                ),
+                StoreError::outcome_unknown(elapsed),
+            )),
+        }
+    }
+}
+
+async fn unwound<T>(call: Answer<'_, T>) -> Result<T, StoreError> {
+    let caught = AssertUnwindSafe(call).catch_unwind().await;
+    caught.unwrap_or_else(|_| Err(StoreError::outcome_unknown("the store panicked")))
+}

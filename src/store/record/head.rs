@@ -1,0 +1,201 @@
+//! The JSON of the fields `p` and `c<serial>`. These types are the stored format: they mirror the
+//! model so that the model can change without them.
+
+use std::{net::IpAddr, num::NonZeroU64, sync::Arc};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use uuid::Uuid;
+
+use crate::model::{
+    Child, Client, Digest, EndReason, Kind, Life, Login, Millis, Node, Parent, Principal, Serial,
+};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct ParentHead {
+    kind: StoredKind,
+    secret_hash: Hash,
+    generation: u32,
+    births: Serial,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    watched: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    retired: Vec<(Hash, Millis)>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    departed: Vec<(Serial, EndReason)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ended: Option<(EndReason, Millis)>,
+    session: SessionHead,
+}
+
+impl ParentHead {
+    pub(super) fn of(parent: &Parent) -> Self {
+        Self {
+            kind: match parent.kind {
+                Kind::Browser => StoredKind::Browser,
+                Kind::Remember => StoredKind::Remember,
+            },
+            secret_hash: Hash(parent.digest),
+            generation: parent.generation,
+            births: parent.births,
+            watched: parent.watched,
+            retired: parent.retired.iter().map(|&(digest, at)| (Hash(digest), at)).collect(),
+            departed: parent.departed.to_vec(),
+            ended: match parent.life {
+                Life::Ended(reason, at) => Some((reason, at)),
+                Life::Live | Life::Unborn => None,
+            },
+            session: SessionHead::of(&parent.root),
+        }
+    }
+
+    pub(super) fn restore(self, parent: &mut Parent) {
+        parent.kind = match self.kind {
+            StoredKind::Browser => Kind::Browser,
+            StoredKind::Remember => Kind::Remember,
+        };
+        parent.digest = self.secret_hash.0;
+        parent.generation = self.generation;
+        parent.births = self.births;
+        parent.watched = self.watched;
+        parent.retired = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
+        parent.departed = self.departed.into();
+        parent.life = self.ended.map_or(Life::Live, |(reason, at)| Life::Ended(reason, at));
+        self.session.restore(&mut parent.root);
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum StoredKind {
+    Browser,
+    Remember,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct ChildHead {
+    pub(super) key: String,
+    pub(super) session: SessionHead,
+}
+
+impl ChildHead {
+    pub(super) fn of(child: &Child) -> Self {
+        Self { key: child.key.as_str().into(), session: SessionHead::of(&child.node) }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SessionHead {
+    since: u32,
+    created: Millis,
+    accessed: Millis,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    idle: Option<NonZeroU64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    login: Option<StoredLogin>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    client: Option<StoredClient>,
+}
+
+impl SessionHead {
+    fn of(node: &Node) -> Self {
+        Self {
+            since: node.since,
+            created: node.created,
+            accessed: node.accessed,
+            idle: node.idle,
+            login: node.login.as_deref().map(StoredLogin::of),
+            client: node.client.as_deref().map(StoredClient::of),
+        }
+    }
+
+    pub(super) fn restore(self, node: &mut Node) {
+        node.since = self.since;
+        node.created = self.created;
+        node.accessed = self.accessed;
+        node.saved = self.accessed;
+        node.idle = self.idle;
+        node.login = self.login.map(StoredLogin::restore);
+        node.client = self.client.map(StoredClient::restore);
+    }
+}
+
+/// A realm and a name.
+type StoredPrincipal = (String, String);
+
+#[derive(Serialize, Deserialize)]
+struct StoredLogin {
+    id: Uuid,
+    principal: StoredPrincipal,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    aliases: Vec<StoredPrincipal>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    assumed: Vec<StoredPrincipal>,
+    authenticated: Millis,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    client: Option<StoredClient>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    remembered_in: Option<Uuid>,
+}
+
+impl StoredLogin {
+    fn of(login: &Login) -> Self {
+        let store = |one: &Principal| (one.realm().to_owned(), one.name().to_owned());
+        Self {
+            id: login.id,
+            principal: store(&login.principal),
+            aliases: login.aliases.iter().map(store).collect(),
+            assumed: login.assumed.iter().map(store).collect(),
+            authenticated: login.authenticated,
+            client: login.client.as_deref().map(StoredClient::of),
+            remembered_in: login.remembered_in,
+        }
+    }
+
+    fn restore(self) -> Arc<Login> {
+        let restore = |(realm, name): StoredPrincipal| Principal::new(realm, name);
+        Arc::new(Login {
+            id: self.id,
+            principal: restore(self.principal),
+            aliases: self.aliases.into_iter().map(restore).collect(),
+            assumed: self.assumed.into_iter().map(restore).collect(),
+            authenticated: self.authenticated,
+            client: self.client.map(StoredClient::restore),
+            remembered_in: self.remembered_in,
+        })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredClient {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    address: Option<IpAddr>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agent: Option<Box<str>>,
+}
+
+impl StoredClient {
+    fn of(client: &Client) -> Self {
+        Self { address: client.address, agent: client.agent.clone() }
+    }
+
+    fn restore(self) -> Arc<Client> {
+        Arc::new(Client { address: self.address, agent: self.agent })
+    }
+}
+
+struct Hash(Digest);
+
+impl Serialize for Hash {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&URL_SAFE_NO_PAD.encode(self.0.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Hash {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let bytes = URL_SAFE_NO_PAD.decode(String::deserialize(deserializer)?).ok();
+        let hash = bytes.and_then(|bytes| bytes.try_into().ok()).map(|bytes| Self(Digest(bytes)));
+        hash.ok_or_else(|| de::Error::custom("not 32 bytes in base64url"))
+    }
+}

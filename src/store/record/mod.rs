@@ -1,0 +1,49 @@
+//! A parent as the fields of a record. `docs/record-format.md` is the specification.
+
+mod head;
+mod read;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::str;
+
+pub(crate) use read::{Unreadable, read_changes, read_whole};
+pub(crate) use write::{Clocks, Draft, has_unsaved_clocks};
+
+use crate::model::Serial;
+
+const FORMAT: u32 = 1;
+
+/// The name of a field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Field<'a> {
+    Format,
+    Parent,
+    Child(Serial),
+    Attribute(Serial, &'a str),
+}
+
+impl<'a> Field<'a> {
+    fn parse(name: &'a [u8]) -> Option<Self> {
+        match str::from_utf8(name).ok()?.split_at_checked(1)? {
+            ("f", "") => Some(Self::Format),
+            ("p", "") => Some(Self::Parent),
+            ("c", serial) => serial.parse().ok().map(Self::Child),
+            ("a", rest) => {
+                let (serial, name) = rest.split_once(':')?;
+                Some(Self::Attribute(serial.parse().ok()?, name))
+            }
+            _ => None,
+        }
+    }
+
+    fn name(self) -> Vec<u8> {
+        match self {
+            Self::Format => b"f".into(),
+            Self::Parent => b"p".into(),
+            Self::Child(serial) => format!("c{serial}").into(),
+            Self::Attribute(serial, name) => format!("a{serial}:{name}").into(),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! From two states of a parent to the commit that leads from one to the other.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    iter,
+    sync::Arc,
+    time::Duration,
+};
+
+use serde::Serialize;
+
+use super::{
+    FORMAT, Field,
+    head::{ChildHead, ParentHead},
+};
+use crate::{
+    model::{
+        Attributes, Child, Kind, Life, Millis, NEVER, Node, Parent, Rules, Serial, Turn,
+        to_system_time,
+    },
+    store::{Commit, Version, Write},
+};
+
+/// How long the reason for a watched parent's end stays, for the nodes that poll for it.
+const TOMBSTONE: Millis = 5_000;
+
+/// How long past its end a record is kept for a node to send its events.
+const EVENT_GRACE: Millis = 60 * 60 * 1000;
+
+/// A stored last-access time may lag by this fraction of the idle timeout.
+const LAG_DIVISOR: Millis = 20;
+
+/// Which last-access times are worth a commit of their own.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Clocks {
+    None,
+    Lagging,
+    All,
+    /// All, and the record's due time must be set again even if none moved.
+    Swept,
+}
+
+/// The stored state of a parent, and the state that a turn made of it.
+pub(crate) struct Draft<'a> {
+    pub(crate) stored: &'a Parent,
+    pub(crate) version: Option<Version>,
+    pub(crate) parent: &'a mut Parent,
+    pub(crate) is_shared: bool,
+}
+
+impl Draft<'_> {
+    /// `None` if there is nothing to store. Marks the clocks in the commit as saved.
+    pub(crate) fn commit(self, turn: &Turn<'_>, clocks: Clocks) -> Option<Commit> {
+        let (id, expected) = (self.parent.id, self.version);
+        let is_news = self.stored.is_live() || clocks == Clocks::Swept;
+        let write = match self.parent.life {
+            Life::Live => Some(self.write_live(turn, clocks)?),
+            _ if expected.is_none() || !is_news => return None,
+            Life::Ended(_, at) if self.is_shared && self.parent.watched => {
+                let due = at.saturating_add(TOMBSTONE);
+                (turn.now < due).then(|| self.write(turn, true, due, due))
+            }
+            _ => None,
+        };
+        Some(Commit { id, expected, write })
+    }
+
+    fn write_live(self, turn: &Turn<'_>, clocks: Clocks) -> Option<Write> {
+        let (rules, parent) = (turn.rules, &*self.parent);
+        let lags = |node: &Node| lag(node) > parent.idle_timeout(node, rules) / LAG_DIVISOR;
+        let reindex = match clocks {
+            Clocks::None => false,
+            Clocks::Lagging => parent.nodes().any(|(_, node)| lags(node)),
+            Clocks::All => has_unsaved_clocks(parent),
+            Clocks::Swept => true,
+        } || (turn.changed && !same_heads(self.stored, parent));
+        if !reindex && !turn.changed {
+            return None;
+        }
+        if reindex {
+            let children = self.parent.children.iter_mut().map(|child| &mut child.node);
+            iter::once(&mut self.parent.root)
+                .chain(children)
+                .for_each(|node| node.saved = node.accessed);
+        }
+        let (due, ends) = stored_deadlines(self.parent, rules);
+        Some(self.write(turn, reindex, due, ends))
+            .filter(|write| reindex || !write.fields.is_empty())
+    }
+
+    fn write(&self, turn: &Turn<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
+        let keep_for = ends.saturating_sub(turn.now).saturating_add(EVENT_GRACE);
+        Write {
+            // Each `RandomState` has new keys, and making one needs no system call.
+            version: Version(RandomState::new().hash_one(self.parent.id)),
+            fields: Changes::between(self.stored, self.parent).0,
+            due: (due != NEVER).then(|| to_system_time(due)),
+            keep_for: (ends != NEVER).then(|| Duration::from_millis(keep_for)),
+            logins: self.parent.login_terms().iter().map(ToString::to_string).collect(),
+            reindex,
+        }
+    }
+}
+
+pub(crate) fn has_unsaved_clocks(parent: &Parent) -> bool {
+    parent.is_live() && parent.nodes().any(|(_, node)| lag(node) > 0)
+}
+
+fn lag(node: &Node) -> Millis {
+    node.accessed.saturating_sub(node.saved)
+}
+
+/// By the stored clocks: when the first session expires, and when the parent does.
+fn stored_deadlines(parent: &Parent, rules: &Rules) -> (Millis, Millis) {
+    let idle_at = |node: &Node| node.saved.saturating_add(parent.idle_timeout(node, rules));
+    let lifetime = if parent.kind == Kind::Browser { rules.lifetime } else { NEVER };
+    let ends = idle_at(&parent.root).min(parent.root.created.saturating_add(lifetime));
+    (parent.children.iter().map(|child| idle_at(&child.node)).fold(ends, Millis::min), ends)
+}
+
+fn same_heads(old: &Parent, new: &Parent) -> bool {
+    same_parent_head(old, new)
+        && old.children.len() == new.children.len()
+        && iter::zip(&old.children, &new.children).all(|(old, new)| same_head(&old.node, &new.node))
+}
+
+fn same_parent_head(old: &Parent, new: &Parent) -> bool {
+    let facts = |one: &Parent| (one.life, one.generation, one.births, one.watched);
+    facts(old) == facts(new) && old.departed == new.departed && same_head(&old.root, &new.root)
+}
+
+fn same_head(old: &Node, new: &Node) -> bool {
+    let facts = |one: &Node| (one.serial, one.since, one.saved, one.idle);
+    facts(old) == facts(new) && old.login == new.login
+}
+
+#[derive(Default)]
+struct Changes(Vec<(Vec<u8>, Option<Vec<u8>>)>);
+
+impl Changes {
+    fn between(old: &Parent, new: &Parent) -> Self {
+        let mut changes = Self::default();
+        if old.life == Life::Unborn {
+            changes.set(Field::Format, &FORMAT);
+        }
+        if !same_parent_head(old, new) {
+            changes.set(Field::Parent, &ParentHead::of(new));
+        }
+        changes.attributes(new.root.serial, &old.root.attributes, &new.root.attributes);
+        for child in &new.children {
+            let Node { serial, attributes, .. } = &child.node;
+            let known = counterpart(old, child);
+            if known.is_none_or(|known| !same_head(known, &child.node)) {
+                changes.set(Field::Child(*serial), &ChildHead::of(child));
+            }
+            match known {
+                Some(known) => changes.attributes(*serial, &known.attributes, attributes),
+                None => changes.attributes(*serial, &Arc::default(), attributes),
+            }
+        }
+        for gone in old.children.iter().filter(|child| counterpart(new, child).is_none()) {
+            changes.0.push((Field::Child(gone.node.serial).name(), None));
+            changes.attributes(gone.node.serial, &gone.node.attributes, &Arc::default());
+        }
+        changes
+    }
+
+    fn set(&mut self, field: Field<'_>, value: &impl Serialize) {
+        let json = serde_json::to_vec(value).expect("heads hold only numbers, text and lists");
+        self.0.push((field.name(), Some(json)));
+    }
+
+    fn attributes(&mut self, serial: Serial, old: &Arc<Attributes>, new: &Arc<Attributes>) {
+        if Arc::ptr_eq(old, new) {
+            return;
+        }
+        let set = new.iter().filter(|(name, json)| old.get(name) != Some(json));
+        let removed = old.iter().filter(|(name, _)| new.get(name).is_none());
+        let field = |name| Field::Attribute(serial, name).name();
+        self.0.extend(set.map(|(name, json)| (field(name), Some(json.into()))));
+        self.0.extend(removed.map(|(name, _)| (field(name), None)));
+    }
+}
+
+/// The same child in another state of its parent.
+fn counterpart<'a>(parent: &'a Parent, child: &Child) -> Option<&'a Node> {
+    let node = &parent.children[parent.position(&child.key).ok()?].node;
+    (node.serial == child.node.serial).then_some(node)
+}

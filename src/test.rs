@@ -1,0 +1,88 @@
+//! For testing an app: seed a session, attach it to a request, advance the clock.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use actix_subsession::{Select, Session, Sessions, test::{Browser, Clock}};
+//! use actix_web::{App, test, web};
+//!
+//! async fn greet(session: Session) -> actix_web::Result<String> {
+//!     Ok(session.get("name").await?.unwrap_or_else(|| "stranger".into()))
+//! }
+//!
+//! # #[actix_web::main] async fn main() -> actix_web::Result<()> {
+//! let clock = Clock::new();
+//! let sessions = Sessions::builder().clock(clock.clone()).start().await?;
+//! let browser = Browser::new(&sessions);
+//! let shop = browser.session().child("shop")?;
+//! shop.insert("name", "customer").await?;
+//!
+//! // The handler alone:
+//! assert_eq!(greet(shop).await?, "customer");
+//!
+//! // Through the middleware, once the child has expired:
+//! clock.advance(Duration::from_secs(15 * 60));
+//! let middleware = sessions.middleware().select(Select::fixed("shop"));
+//! let app = test::init_service(App::new().wrap(middleware).route("/", web::get().to(greet))).await;
+//! let request = browser.attach(test::TestRequest::get()).to_request();
+//! assert_eq!(test::call_and_read_body(&app, request).await, "stranger");
+//! # Ok(()) }
+//! ```
+
+use std::iter;
+
+use actix_web::{http::header, test::TestRequest};
+
+pub use crate::actor::{Clock, Footprint};
+use crate::{
+    Error, Session, Sessions,
+    model::Kind,
+    session::{Origin, Outgoing, Ticket},
+};
+
+/// A client whose sessions a test fills directly.
+///
+/// It acts like one request that never ends, so its handles can create, renew and invalidate.
+#[derive(Debug, Clone)]
+pub struct Browser(Session);
+
+impl Browser {
+    /// A client with no session yet.
+    pub fn new(sessions: &Sessions) -> Self {
+        Self(Session::new(
+            Ticket::presenting(sessions.clone(), Kind::Browser, iter::empty(), Origin::default()),
+            None,
+        ))
+    }
+
+    /// A handle on its parent. Use [`Session::child`] for a child.
+    pub fn session(&self) -> Session {
+        self.0.clone()
+    }
+
+    /// The token that its own handles last got; `None` before the first write.
+    pub fn token(&self) -> Option<String> {
+        match self.0.ticket().outgoing() {
+            Outgoing::Set(token) => Some(token.reveal()),
+            Outgoing::Keep | Outgoing::Remove => None,
+        }
+    }
+
+    /// Adds the session cookie, if there is a token, to `request`.
+    pub fn attach(&self, request: TestRequest) -> TestRequest {
+        let name = &self.0.ticket().sessions.owner().cookie.name;
+        match self.token() {
+            Some(token) => request.append_header((header::COOKIE, format!("{name}={token}"))),
+            None => request,
+        }
+    }
+}
+
+/// Waits until the timers have handled all that is due: expired sessions have ended and sent their
+/// events, and idle parents sleep. Returns what is then still held.
+///
+/// # Errors
+/// After shutdown has begun.
+pub async fn settle(sessions: &Sessions) -> Result<Footprint, Error> {
+    sessions.engine().settle().await
+}

@@ -1,0 +1,189 @@
+//! What the middleware leaves in a request, and the extractors that pick it up. Nothing is parsed
+//! until one of them asks.
+
+use std::{
+    cell::{Cell, OnceCell},
+    future::{Ready, ready},
+    rc::Rc,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
+
+use actix_web::{
+    FromRequest, HttpMessage, HttpRequest,
+    dev::Payload,
+    http::header::{self, HeaderMap, HeaderValue},
+};
+
+use super::{caching, form::Form, middleware::Options, transport::Transport};
+use crate::{
+    Error, ErrorKind, Session, Sessions,
+    model::Kind,
+    session::{Origin, Outgoing, Ticket},
+};
+
+/// One middleware on one worker.
+pub(crate) struct Setup {
+    pub(crate) sessions: Sessions,
+    pub(crate) options: Options,
+    /// The headers that the choice of session depends on.
+    vary: Vec<HeaderValue>,
+}
+
+impl Setup {
+    pub(super) fn new(sessions: Sessions, options: Options) -> Self {
+        let selecting = options
+            .select
+            .iter()
+            .flat_map(|select| select.headers())
+            .map(|name| name.clone().into());
+        let vary = [options.transport.vary()].into_iter().chain(selecting).collect();
+        Self { sessions, options, vary }
+    }
+
+    fn shares_token_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(self.sessions.engine(), other.sessions.engine())
+            && self.options.transport.is_same_place(&other.options.transport)
+    }
+}
+
+/// One middleware's part in one request.
+pub(crate) struct Exchange {
+    pub(crate) setup: Rc<Setup>,
+    /// The middleware around this one, if there is one.
+    pub(super) outer: Option<Rc<Exchange>>,
+    form: Form,
+    /// Only in the outermost of the middlewares that share a token.
+    ticket: OnceCell<Arc<Ticket>>,
+    selected: OnceCell<Session>,
+    is_plain_http: Cell<bool>,
+    is_closed: Cell<bool>,
+}
+
+impl Exchange {
+    pub(super) fn begin(setup: Rc<Setup>, form: Form, request: &HttpRequest) -> Rc<Self> {
+        let mut extensions = request.extensions_mut();
+        let exchange = Rc::new(Self {
+            setup,
+            outer: extensions.get().cloned(),
+            form,
+            ticket: OnceCell::new(),
+            selected: OnceCell::new(),
+            is_plain_http: Cell::new(false),
+            is_closed: Cell::new(false),
+        });
+        extensions.insert(exchange.clone());
+        exchange
+    }
+
+    pub(crate) fn of(request: &HttpRequest) -> Result<Rc<Self>, Error> {
+        request.extensions().get().cloned().ok_or_else(|| {
+            let remedy = "no session middleware serves this route; add `.wrap(sessions.middleware())` \
+                          to its App or Scope, after any `wrap` whose middleware uses the session";
+            Error::new(ErrorKind::Setup, remedy)
+        })
+    }
+
+    /// The same handle for the whole request, so that what one extractor has seen holds for all.
+    pub(crate) fn session(&self, request: &HttpRequest) -> Result<&Session, Error> {
+        if let Some(session) = self.selected.get() {
+            return Ok(session);
+        }
+        let max_bytes = self.setup.sessions.engine().rules().max_key_bytes;
+        let key = self
+            .setup
+            .options
+            .select
+            .as_ref()
+            .map_or(Ok(None), |select| select.key(request, &self.form, max_bytes))?;
+        let ticket = self.token_keeper().ticket(request).clone();
+        Ok(self.selected.get_or_init(|| Session::new(ticket, key)))
+    }
+
+    /// The outermost exchange with this one's token, which sends it.
+    pub(crate) fn token_keeper(&self) -> &Self {
+        let chain = std::iter::successors(Some(self), |exchange| exchange.outer.as_deref());
+        chain
+            .filter(|exchange| exchange.setup.shares_token_with(&self.setup))
+            .last()
+            .unwrap_or(self)
+    }
+
+    fn ticket(&self, request: &HttpRequest) -> &Arc<Ticket> {
+        self.ticket.get_or_init(|| {
+            let Setup { sessions, options, .. } = &*self.setup;
+            let address = match &options.client_address {
+                Some(address_of) => address_of(request),
+                None => request.peer_addr().map(|peer| peer.ip()),
+            };
+            let origin = Origin { address, agent: request.headers().get(header::USER_AGENT).cloned() };
+            let mut tokens = options.transport.presented(request.headers()).peekable();
+            // A client that returns a `Secure` cookie has no trouble with it.
+            let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
+                && tokens.peek().is_none()
+                && !sessions.owner().has_warned_of_http.load(Relaxed);
+            self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
+            let ticket = Ticket::presenting(sessions.clone(), Kind::Browser, tokens, origin);
+            if self.is_closed.get() {
+                ticket.close();
+            }
+            ticket
+        })
+    }
+
+    /// From now on no call can ask for a new token. `None` while one that did is under way.
+    pub(super) fn close(&self) -> Option<Outgoing> {
+        self.is_closed.set(true);
+        self.ticket.get().map_or(Some(Outgoing::Keep), |ticket| ticket.close())
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.is_closed.get()
+    }
+
+    pub(super) async fn close_when_settled(&self) -> Outgoing {
+        loop {
+            match (self.close(), self.ticket.get()) {
+                (None, Some(ticket)) => ticket.token_is_settled().await,
+                (outgoing, _) => return outgoing.unwrap_or_default(),
+            }
+        }
+    }
+
+    /// Whether the response may depend on the session.
+    pub(super) fn was_used(&self) -> bool {
+        self.selected.get().is_some() || self.ticket.get().is_some()
+    }
+
+    pub(super) fn write_headers(&self, outgoing: &Outgoing, headers: &mut HeaderMap) {
+        self.setup.vary.iter().for_each(|name| caching::vary_on(headers, name));
+        self.setup.options.transport.send(outgoing, headers);
+        if matches!(outgoing, Outgoing::Set(_))
+            && self.is_plain_http.get()
+            && !self.setup.sessions.owner().has_warned_of_http.swap(true, Relaxed)
+        {
+            tracing::warn!(
+                "a Secure session cookie was set over plain HTTP, where browsers may drop it; serve \
+                 HTTPS, have the proxy send `X-Forwarded-Proto`, or in development use \
+                 `CookieConfig::insecure_http`"
+            );
+        }
+    }
+}
+
+impl FromRequest for Session {
+    type Error = Error;
+    type Future = Ready<Result<Self, Error>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(Exchange::of(request).and_then(|exchange| exchange.session(request).cloned()))
+    }
+}
+
+impl FromRequest for Sessions {
+    type Error = Error;
+    type Future = Ready<Result<Self, Error>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(Exchange::of(request).map(|exchange| exchange.setup.sessions.clone()))
+    }
+}

@@ -1,0 +1,232 @@
+use std::{
+    fmt,
+    future::{Ready, ready},
+    net::IpAddr,
+    pin::Pin,
+    rc::Rc,
+    sync::Arc,
+    task::{Context, Poll, ready},
+};
+
+use actix_web::{
+    HttpMessage, HttpRequest,
+    dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
+    http::header::HeaderName,
+};
+use futures_util::future::LocalBoxFuture;
+use pin_project_lite::pin_project;
+
+use super::{
+    Select,
+    exchange::{Exchange, Setup},
+    form::Form,
+    transport::Transport,
+};
+use crate::{Sessions, actor::attach_worker, session::Outgoing};
+
+type Outcome<B> = actix_web::Result<ServiceResponse<B>>;
+type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
+
+/// Gives the routes of an `App` or a `Scope` their [`Session`](crate::Session), and carries the
+/// token. A route that does not extract the session costs no lookup and keeps its headers.
+///
+/// Middlewares can nest: the innermost selects, and all work under one token.
+#[derive(Clone)]
+#[must_use]
+pub struct SessionMiddleware {
+    sessions: Sessions,
+    options: Options,
+}
+
+#[derive(Clone)]
+pub(crate) struct Options {
+    pub(crate) select: Option<Select>,
+    pub(crate) transport: Transport,
+    pub(crate) client_address: Option<Arc<AddressOf>>,
+}
+
+impl Sessions {
+    /// A middleware on these sessions. Until it is given a selector, every request works on the
+    /// parent.
+    pub fn middleware(&self) -> SessionMiddleware {
+        let transport = Transport::Cookie(self.owner().cookie.clone());
+        SessionMiddleware {
+            sessions: self.clone(),
+            options: Options { select: None, transport, client_address: None },
+        }
+    }
+}
+
+impl SessionMiddleware {
+    /// Sets how a request names its child.
+    pub fn select(mut self, select: Select) -> Self {
+        self.options.select = Some(select);
+        self
+    }
+
+    /// Carries the token in the header `name` in place of the cookie, for API clients.
+    ///
+    /// A response has that header when the token changes, and has it empty when the parent was
+    /// invalidated. The client sends back the last value that it got.
+    ///
+    /// # Panics
+    /// If `name` is not a header name.
+    pub fn token_header(mut self, name: &str) -> Self {
+        self.options.transport = Transport::Header(header_name(name));
+        self
+    }
+
+    /// Sets how to find the client's address, for an app behind a proxy that it trusts. By default
+    /// it is the peer's, since anybody can send a forwarding header.
+    pub fn client_address(
+        mut self,
+        address_of: impl Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync + 'static,
+    ) -> Self {
+        self.options.client_address = Some(Arc::new(address_of));
+        self
+    }
+}
+
+pub(super) fn header_name(name: &str) -> HeaderName {
+    name.parse()
+        .unwrap_or_else(|_| panic!("{name:?} is not a header name; use letters, digits and `-`"))
+}
+
+impl fmt::Debug for SessionMiddleware {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Options { select, transport, .. } = &self.options;
+        f.debug_struct("SessionMiddleware")
+            .field("select", select)
+            .field("transport", transport)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<S, B> Transform<S, ServiceRequest> for SessionMiddleware
+where
+    S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error> + 'static,
+    B: 'static,
+{
+    type Response = ServiceResponse<B>;
+    type Error = actix_web::Error;
+    type Transform = SessionService<S>;
+    type InitError = ();
+    type Future = Ready<Result<SessionService<S>, ()>>;
+
+    fn new_transform(&self, inner: S) -> Self::Future {
+        attach_worker(self.sessions.engine());
+        let reads_form = self.options.select.as_ref().is_some_and(Select::reads_form);
+        let setup = Rc::new(Setup::new(self.sessions.for_this_thread(), self.options.clone()));
+        ready(Ok(SessionService { inner: Rc::new(inner), setup, reads_form }))
+    }
+}
+
+#[expect(missing_debug_implementations, reason = "it cannot be named outside the crate")]
+pub struct SessionService<S> {
+    inner: Rc<S>,
+    setup: Rc<Setup>,
+    reads_form: bool,
+}
+
+impl<S, B> Service<ServiceRequest> for SessionService<S>
+where
+    S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error> + 'static,
+    B: 'static,
+{
+    type Response = ServiceResponse<B>;
+    type Error = actix_web::Error;
+    type Future = Responding<S::Future, B>;
+
+    forward_ready!(inner);
+
+    fn call(&self, mut request: ServiceRequest) -> Self::Future {
+        let setup = self.setup.clone();
+        if !(self.reads_form && Form::is_in(&request)) {
+            return respond(&*self.inner, setup, Form::default(), request);
+        }
+        let inner = self.inner.clone();
+        let rest = Box::pin(async move {
+            let form = Form::peek(&mut request).await;
+            respond(&*inner, setup, form, request).await
+        });
+        Responding { stage: Stage::Waiting { rest } }
+    }
+}
+
+fn respond<S: Service<ServiceRequest>, B>(
+    inner: &S,
+    setup: Rc<Setup>,
+    form: Form,
+    request: ServiceRequest,
+) -> Responding<S::Future, B> {
+    let exchange = CloseOnDrop(Exchange::begin(setup, form, request.request()));
+    Responding { stage: Stage::Handling { handler: inner.call(request), exchange } }
+}
+
+/// The client may go before there is a response, while a task still holds its session.
+struct CloseOnDrop(Rc<Exchange>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        if !self.0.is_closed() {
+            self.0.close();
+        }
+    }
+}
+
+pin_project! {
+    pub struct Responding<F, B> {
+        #[pin]
+        stage: Stage<F, B>,
+    }
+}
+
+pin_project! {
+    /// The usual request allocates no future.
+    #[project = StageProjection]
+    enum Stage<F, B> {
+        Handling { #[pin] handler: F, exchange: CloseOnDrop },
+        Waiting { rest: LocalBoxFuture<'static, Outcome<B>> },
+    }
+}
+
+impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
+    type Output = Outcome<B>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<B>> {
+        let mut stage = self.project().stage;
+        loop {
+            let (outcome, exchange) = match stage.as_mut().project() {
+                StageProjection::Waiting { rest } => return rest.as_mut().poll(cx),
+                StageProjection::Handling { handler, exchange } => {
+                    (ready!(handler.poll(cx)), exchange.0.clone())
+                }
+            };
+            if let Some(outgoing) = exchange.close() {
+                return Poll::Ready(finish(exchange, outgoing, outcome));
+            }
+            // The handler gave up on a call that changes the token. The client still needs it.
+            let rest = Box::pin(async move {
+                let outgoing = exchange.close_when_settled().await;
+                finish(exchange, outgoing, outcome)
+            });
+            stage.set(Stage::Waiting { rest });
+        }
+    }
+}
+
+fn finish<B>(exchange: Rc<Exchange>, outgoing: Outgoing, mut outcome: Outcome<B>) -> Outcome<B> {
+    if let (Ok(response), Some(outer)) = (&outcome, &exchange.outer) {
+        response.request().extensions_mut().insert(outer.clone());
+    }
+    if exchange.was_used() {
+        match &mut outcome {
+            Ok(response) => exchange.write_headers(&outgoing, response.headers_mut()),
+            Err(error) => error.add_response_mapper(move |mut response| {
+                exchange.write_headers(&outgoing, response.headers_mut());
+                response
+            }),
+        }
+    }
+    outcome
+}

@@ -1,0 +1,12 @@
+//! The actix-web side: middleware, extractors, selectors and the token's way to the client.
+
+mod caching;
+mod error;
+mod exchange;
+mod form;
+mod middleware;
+mod select;
+mod transport;
+
+pub use middleware::SessionMiddleware;
+pub use select::Select;

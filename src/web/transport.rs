@@ -1,0 +1,84 @@
+//! How the token travels: in a cookie, or in a header.
+
+use std::time::Duration;
+
+use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use super::caching;
+use crate::{config::Cookie, model::Credential, session::Outgoing};
+
+/// A browser holds several cookies of one name only through other paths or domains. Each costs a
+/// lookup, so a request cannot ask for many.
+const MAX_TOKENS: usize = 4;
+
+#[derive(Debug, Clone)]
+pub(crate) enum Transport {
+    Cookie(Cookie),
+    Header(HeaderName),
+}
+
+impl Transport {
+    /// The well-formed tokens of a request.
+    pub(crate) fn presented<'a>(
+        &'a self,
+        headers: &'a HeaderMap,
+    ) -> impl Iterator<Item = Credential> + 'a {
+        let (header, cookie) = match self {
+            Self::Cookie(cookie) => (&header::COOKIE, Some(cookie.name.as_bytes())),
+            Self::Header(name) => (name, None),
+        };
+        // Bytes and no parser of whole cookies, so that no neighbour can be malformed enough to matter.
+        let pairs =
+            headers.get_all(header).flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        let values = pairs.filter_map(move |pair| match cookie {
+            Some(name) => {
+                pair.trim_ascii_start().strip_prefix(name)?.trim_ascii_start().strip_prefix(b"=")
+            }
+            None => Some(pair),
+        });
+        values.filter_map(|value| Credential::parse(unquote(value.trim_ascii()))).take(MAX_TOKENS)
+    }
+
+    pub(crate) fn vary(&self) -> HeaderValue {
+        match self {
+            Self::Cookie(_) => HeaderValue::from_static("Cookie"),
+            Self::Header(name) => name.clone().into(),
+        }
+    }
+
+    pub(crate) fn is_same_place(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Cookie(one), Self::Cookie(other)) => one.name == other.name,
+            (Self::Header(one), Self::Header(other)) => one == other,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn send(&self, outgoing: &Outgoing, headers: &mut HeaderMap) {
+        let token = match outgoing {
+            Outgoing::Keep => return,
+            Outgoing::Set(token) => Some(token.reveal()),
+            Outgoing::Remove => None,
+        };
+        let (name, text) = match self {
+            Self::Cookie(cookie) => (header::SET_COOKIE, set_cookie(cookie, token)),
+            Self::Header(name) => (name.clone(), token.unwrap_or_default()),
+        };
+        let mut value =
+            HeaderValue::try_from(text).expect("the cookie's settings were checked at the start");
+        value.set_sensitive(true);
+        headers.append(name, value);
+        caching::make_private(headers);
+    }
+}
+
+fn unquote(value: &[u8]) -> &[u8] {
+    value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value)
+}
+
+/// A removal has the same attributes, or the browser would take it for another cookie.
+fn set_cookie(cookie: &Cookie, token: Option<String>) -> String {
+    let max_age = if token.is_some() { cookie.max_age } else { Some(Duration::ZERO) };
+    let max_age = max_age.map(|span| format!("; Max-Age={}", span.as_secs())).unwrap_or_default();
+    format!("{}={}{}{max_age}", cookie.name, token.unwrap_or_default(), cookie.attributes)
+}
