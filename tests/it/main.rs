@@ -1,0 +1,4 @@
+//! The public API, on the store that `SUBSESSION_TEST_STORE` names: `memory` (the default), `file`
+//! or a Redis URL.
+
+mod support;
