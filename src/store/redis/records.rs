@@ -12,7 +12,7 @@ use super::{
     client::{Client, Effect, Reply},
     layout::{Bucket, HEAD_FIELD, Head, Keys, escape},
     reply,
-    script::{DELETE, LOAD, WRITE},
+    script::{DELETE, LOAD, SHRINK, WRITE},
 };
 use crate::store::{Commit, Committed, Loaded, StoreError, Version, Write};
 
@@ -118,7 +118,8 @@ impl Records {
         let names = write.fields.iter().map(|(name, _)| name.as_slice());
         let removed = write.fields.iter().filter(|(_, value)| value.is_none());
 
-        let mut command = WRITE.command(if reindex { 3 } else { 1 });
+        let script = if expected.is_some() && mostly_removes(write) { &SHRINK } else { &WRITE };
+        let mut command = script.command(if reindex { 3 } else { 1 });
         command.arg(self.keys.record(id));
         if reindex {
             let bucket = Bucket::of(id);
@@ -148,6 +149,14 @@ impl Records {
         }
         command
     }
+}
+
+/// True of the end of a child, which removes its fields and rewrites the head of its parent.
+fn mostly_removes(write: &Write) -> bool {
+    const HEADS_BYTES: usize = 4096;
+    let set =
+        write.fields.iter().filter_map(|(name, value)| Some(name.len() + value.as_ref()?.len()));
+    write.fields.iter().any(|(_, value)| value.is_none()) && set.sum::<usize>() <= HEADS_BYTES
 }
 
 /// Reads what `refuse.lua` describes.

@@ -26,7 +26,9 @@ pub(super) static CHECK: Script = script!(" flags=no-writes", "check");
 pub(super) static LOAD: Script = script!(" flags=no-writes", "head", "history", "load");
 pub(super) static WRITE: Script =
     script!("", "write_usual", "head", "history", "refuse", "index", "write");
-// Ending sessions is how a full Redis gets room again.
+// A full Redis must still let sessions end, which is also how it gets room again.
+pub(super) static SHRINK: Script =
+    script!(" flags=allow-oom", "write_usual", "head", "history", "refuse", "index", "write");
 pub(super) static DELETE: Script =
     script!(" flags=allow-oom", "head", "history", "refuse", "index", "delete");
 pub(super) static SIFT: Script = script!(" flags=allow-oom", "head", "index", "sift");
@@ -46,7 +48,7 @@ impl Script {
             _ => None,
         });
         let hash = args.next()?;
-        let script = [&CHECK, &LOAD, &WRITE, &DELETE, &SIFT]
+        let script = [&CHECK, &LOAD, &WRITE, &SHRINK, &DELETE, &SIFT]
             .into_iter()
             .find(|script| script.hash.as_bytes() == hash)?;
         let mut eval = redis::cmd("EVAL");
