@@ -1,4 +1,5 @@
 use super::{Redis, Role, free_port};
+use crate::process::wait_for;
 
 const SLOTS: usize = 16_384;
 
@@ -14,16 +15,11 @@ impl Cluster {
     pub async fn start() -> Self {
         let mut nodes: Vec<Redis> = Vec::new();
         for number in 0..3 {
-            let config =
-                |port| format!("port {port}\ncluster-enabled yes\ncluster-port {}", free_port());
-            let node = Redis::launch(Role::Data, config).await;
+            let node = new_node().await;
             let (first, last) = (SLOTS * number / 3, SLOTS * (number + 1) / 3 - 1);
             node.run(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
             node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(number + 1).to_string()]);
-            let (_, bus): (String, String) = node.query(&["CONFIG", "GET", "cluster-port"]);
-            for earlier in &nodes {
-                earlier.run(&["CLUSTER", "MEET", "127.0.0.1", &node.port().to_string(), &bus]);
-            }
+            introduce(&node, &nodes);
             nodes.push(node);
         }
         for node in &nodes {
@@ -62,7 +58,31 @@ impl Cluster {
         }
     }
 
+    /// Gives a primary a replica, kills the primary and puts the replica in its place.
+    pub async fn fail_over(&mut self, node: usize) {
+        let replica = new_node().await;
+        introduce(&replica, &self.nodes);
+        let replicate = ["CLUSTER", "REPLICATE", &self.id(node)];
+        wait_for("the nodes to meet", async || replica.try_query::<()>(&replicate).ok()).await;
+        replica.wait_for_line(&["CLUSTER", "INFO"], "cluster_state:ok").await;
+        self.nodes[node].wait_for_copy(&replica).await;
+        self.nodes[node] = replica;
+        self.nodes[node].run(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    }
+
     fn id(&self, node: usize) -> String {
         self.nodes[node].query(&["CLUSTER", "MYID"])
+    }
+}
+
+async fn new_node() -> Redis {
+    let config = |port| format!("port {port}\ncluster-enabled yes\ncluster-port {}", free_port());
+    Redis::launch(Role::Data, config).await
+}
+
+fn introduce(node: &Redis, members: &[Redis]) {
+    let (_, bus): (String, String) = node.query(&["CONFIG", "GET", "cluster-port"]);
+    for member in members {
+        member.run(&["CLUSTER", "MEET", "127.0.0.1", &node.port().to_string(), &bus]);
     }
 }

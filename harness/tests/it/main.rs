@@ -1,3 +1,4 @@
 //! Tests that need servers, child processes or heavy tools: a module per topic.
 
 mod redis_store;
+mod stores;

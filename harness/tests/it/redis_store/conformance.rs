@@ -35,10 +35,8 @@ async fn the_suite_passes_with_only_the_documented_permissions() {
 #[tokio::test]
 async fn the_suite_passes_on_a_cluster_of_three_primaries() {
     let cluster = Cluster::start().await;
-    let user = documented_user();
-    let setuser: Vec<&str> =
-        ["ACL", "SETUSER"].into_iter().chain(user.split(' ').skip(1)).collect();
-    cluster.nodes.iter().for_each(|node| node.run(&setuser));
+    let setuser = format!("ACL SET{}", documented_user());
+    cluster.nodes.iter().for_each(|node| node.run(&setuser.split(' ').collect::<Vec<_>>()));
     conformance::run(|| apart(RedisStore::new(cluster.url()).credentials("shop", "secret"))).await;
     for node in &cluster.nodes {
         assert!(!node.keys().is_empty());

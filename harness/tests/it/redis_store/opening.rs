@@ -66,6 +66,19 @@ async fn a_missing_permission_is_named() {
 }
 
 #[tokio::test]
+async fn sentinels_and_their_primary_each_have_their_own_login() {
+    let servers = Replicated::start().await;
+    let (sentinel, user) = (&servers.sentinels[0], documented_user());
+    servers.primary.run(&format!("ACL SET{user}").split(' ').collect::<Vec<_>>());
+    let asker = "ACL SETUSER asker on >secret2 +sentinel|master +sentinel|get-master-addr-by-name";
+    sentinel.run(&asker.split(' ').collect::<Vec<_>>());
+    let url = format!("redis://asker:secret2@127.0.0.1:{}", sentinel.port());
+    let store = || RedisStore::sentinel([&url], Replicated::SERVICE).prefix("shop");
+    assert_refused(store().credentials("shop", "secret2"), "cannot log in").await;
+    assert!(open(store().credentials("shop", "secret")).await.now().await.is_ok());
+}
+
+#[tokio::test]
 async fn tls_needs_trust_in_both_directions() {
     let (certificates, strangers) = (Certificates::generate(), Certificates::generate());
     let redis = Redis::with_tls(&certificates).await;

@@ -1,0 +1,77 @@
+//! Counts what travels between a node and Redis.
+
+use harness::{
+    http::Client,
+    process::Server,
+    proxy::{Proxy, Traffic, occurrences},
+    redis::Redis,
+};
+
+use super::{browser, counter, increment, node, token};
+
+const REQUESTS: usize = 50;
+const LARGE: &str = "a large value that stays as it is ";
+
+async fn large_session() -> (Redis, Proxy, Server, Client) {
+    let redis = Redis::start().await;
+    let proxy = Proxy::start(redis.port()).await;
+    let server = node(&proxy.url()).await;
+    let browser = browser(&server).await;
+    for path in ["/attr/large?uiid=a", "/attr/large?uiid=b", "/attr/large"] {
+        browser.put(path, &format!("{:?}", LARGE.repeat(300))).await.expect(204);
+    }
+    (redis, proxy, server, browser)
+}
+
+/// Each command on a record names its key once; the sweep and the clock name none.
+fn round_trips(traffic: &Traffic, browser: &Client) -> usize {
+    occurrences(&traffic.requests, format!(":s:{}", token(browser).0))
+}
+
+fn assert_only_changes_travel(traffic: &Traffic) {
+    assert_eq!(occurrences(&traffic.requests, LARGE) + occurrences(&traffic.replies, LARGE), 0);
+}
+
+async fn repeat<T>(request: impl AsyncFn() -> T) {
+    for _ in 0..REQUESTS {
+        request().await;
+    }
+}
+
+#[tokio::test]
+async fn a_read_is_one_round_trip_and_moves_no_value() {
+    let (_redis, proxy, _server, browser) = large_session().await;
+    let traffic = proxy.record(repeat(async || browser.get("/attrs?uiid=a").await)).await;
+    assert_eq!(round_trips(&traffic, &browser), REQUESTS);
+    assert_only_changes_travel(&traffic);
+}
+
+#[tokio::test]
+async fn a_write_is_one_round_trip_and_moves_only_its_value() {
+    let (_redis, proxy, _server, browser) = large_session().await;
+    let traffic = proxy.record(repeat(async || increment(&browser).await)).await;
+    assert_eq!(round_trips(&traffic, &browser), REQUESTS);
+    assert_only_changes_travel(&traffic);
+}
+
+#[tokio::test]
+async fn a_read_after_another_nodes_write_usually_is_one_round_trip_for_the_change() {
+    let (redis, proxy, _server, browser) = large_session().await;
+    let other = node(&redis.url()).await;
+    let write_there_and_read_here = async || {
+        let written = increment(&browser.at(other.port())).await;
+        assert_eq!(counter(&browser).await, Some(written));
+    };
+    let traffic = proxy.record(repeat(write_there_and_read_here)).await;
+    let trips = round_trips(&traffic, &browser);
+    assert!(trips <= REQUESTS + 5, "{trips}");
+    assert_only_changes_travel(&traffic);
+}
+
+#[tokio::test]
+async fn requests_that_need_no_session_reach_no_record() {
+    let (_redis, proxy, server, browser) = large_session().await;
+    let needless = async || (browser.get("/plain").await, counter(&server.client()).await);
+    let traffic = proxy.record(repeat(needless)).await;
+    assert_eq!(occurrences(&traffic.requests, ":s:"), 0);
+}

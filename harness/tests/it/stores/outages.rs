@@ -1,0 +1,172 @@
+//! What a browser sees when Redis, or the way to it, fails.
+
+use std::{cell::Cell, time::Duration};
+
+use futures_util::future::join_all;
+use harness::{
+    http::Client,
+    process::{Server, wait_for},
+    proxy::{Flow, Proxy},
+    redis::Redis,
+};
+
+use super::{browser, counter, increment, node, token};
+
+async fn node_behind_proxy() -> (Redis, Proxy, Server) {
+    let redis = Redis::start().await;
+    let proxy = Proxy::start(redis.port()).await;
+    let server = node(&proxy.url()).await;
+    (redis, proxy, server)
+}
+
+async fn wait_for_recovery(browser: &Client) {
+    let works = async || browser.get("/attr/n?uiid=a").await.status == 200;
+    wait_for("the store to work again", async || works().await.then_some(())).await;
+}
+
+#[tokio::test]
+async fn the_next_request_works_after_redis_closed_connections_lost_scripts_or_restarted() {
+    let mut redis = Redis::with_config("appendonly yes\nappendfsync always").await;
+    let server = node(&redis.url()).await;
+    let old = browser(&server).await;
+    for round in 0..6 {
+        match round % 3 {
+            0 => redis.run(&["CLIENT", "KILL", "TYPE", "normal"]),
+            1 => redis.run(&["SCRIPT", "FLUSH"]),
+            _ => redis.restart().await,
+        }
+        // A creation is never sent twice, so it gets a turn at going first.
+        if round >= 3 {
+            browser(&server).await;
+        }
+        assert_eq!(increment(&old).await, round + 2);
+    }
+}
+
+#[tokio::test]
+async fn a_session_that_redis_lost_is_not_served_from_a_nodes_memory() {
+    let mut redis = Redis::start().await;
+    let server = node(&redis.url()).await;
+    let browser = browser(&server).await;
+    let (lost, _) = token(&browser);
+    redis.restart().await;
+    assert_eq!(counter(&browser).await, None);
+    assert_eq!(increment(&browser).await, 1);
+    assert_ne!(token(&browser).0, lost);
+}
+
+#[tokio::test]
+async fn a_hung_redis_gives_503_and_spares_other_routes_and_the_cookie() {
+    let (_redis, proxy, server) = node_behind_proxy().await;
+    let (browser, newcomer) = (browser(&server).await, server.client());
+    proxy.set(Flow::Hung);
+    let reads = join_all((0..20).map(|_| browser.get("/attr/n?uiid=a")));
+    let (reads, creation, plain) =
+        tokio::join!(reads, newcomer.post("/incr/n"), browser.get("/plain"));
+    plain.expect(200);
+    for answer in reads.into_iter().chain([creation]) {
+        assert_eq!(answer.expect(503).header("set-cookie"), None);
+    }
+    proxy.set(Flow::Open);
+    wait_for_recovery(&browser).await;
+    assert_eq!(increment(&browser).await, 2);
+}
+
+#[tokio::test]
+async fn a_stopped_redis_gives_503_without_its_address_until_it_is_back() {
+    let mut redis = Redis::with_config("appendonly yes\nappendfsync always").await;
+    let server = node(&redis.url()).await;
+    let browser = browser(&server).await;
+    redis.kill();
+    let refusal = browser.get("/attr/n?uiid=a").await.expect(503);
+    assert_eq!(refusal.json()["error"], "unavailable");
+    assert!(!refusal.body.contains(&redis.port().to_string()), "{refusal:?}");
+    redis.restart().await;
+    assert_eq!(increment(&browser).await, 2);
+}
+
+#[tokio::test]
+async fn a_write_whose_reply_is_lost_is_applied_once() {
+    let (redis, proxy, server) = node_behind_proxy().await;
+    // Redis must know the scripts, or the lost reply would be its request for one.
+    browser(&server).await.post("/invalidate").await.expect(204);
+
+    proxy.drop_reply_to("EVALSHA");
+    let browser = browser(&server).await;
+    for expected in 2..=4 {
+        proxy.drop_reply_to("EVALSHA");
+        assert_eq!(increment(&browser).await, expected);
+    }
+    assert_eq!(counter(&browser).await, Some(4));
+
+    // A deleted record keeps no trace of who deleted it.
+    proxy.drop_reply_to("EVALSHA");
+    let logout = browser.with_copied_cookies().post("/invalidate").await;
+    assert!(logout.status == 204 || logout.json()["error"] == "outcome_unknown", "{logout:?}");
+    assert_eq!(counter(&browser).await, None);
+    assert_eq!((proxy.dropped_replies(), redis.keys().len()), (5, 0));
+}
+
+#[tokio::test]
+async fn on_a_bad_network_no_increment_is_lost_or_doubled() {
+    let (_redis, proxy, one) = node_behind_proxy().await;
+    let other = node(&proxy.url()).await;
+    let here = browser(&one).await;
+    let sides = [here.at(other.port()), here];
+    let unknown = Cell::new(0);
+    proxy.set(Flow::Delayed(Duration::from_millis(1)));
+    let writers = (0..4).map(async |writer| {
+        let mut answers = Vec::new();
+        for turn in 0..40 {
+            match (writer, turn % 4) {
+                (0, 0) => proxy.cut(),
+                (_, 2) => proxy.drop_reply_to("EVALSHA"),
+                _ => {}
+            }
+            let answer = sides[writer % 2].post("/incr/n?uiid=a").await;
+            if answer.status == 200 {
+                answers.push(answer.json().as_u64().unwrap());
+            } else if answer.expect(503).json()["error"] == "outcome_unknown" {
+                unknown.set(unknown.get() + 1);
+            }
+        }
+        answers
+    });
+    let mut answers = join_all(writers).await.concat();
+    answers.sort_unstable();
+    assert!(answers.is_sorted_by(|a, b| a < b), "two increments gave one number: {answers:?}");
+    let (least, total) = (1 + answers.len() as u64, counter(&sides[0]).await.unwrap());
+    assert!((least..=least + unknown.get()).contains(&total), "{least} {unknown:?} {total}");
+    assert!(least > 80 && proxy.dropped_replies() > 5);
+}
+
+#[tokio::test]
+async fn a_full_redis_refuses_writes_and_still_serves_reads_and_logouts() {
+    let redis = Redis::start().await;
+    let server = node(&redis.url()).await;
+    let (staying, leaving) = (browser(&server).await, browser(&server).await);
+    redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
+    let refusal = staying.post("/incr/n?uiid=a").await.expect(503);
+    assert_eq!(refusal.json()["error"], "unavailable");
+    assert_eq!(counter(&staying).await, Some(1));
+    leaving.post("/invalidate?uiid=a").await.expect(204);
+    assert_eq!(counter(&leaving).await, None);
+    leaving.post("/invalidate").await.expect(204);
+    assert_eq!(redis.keys().iter().filter(|key| key.contains(":s:")).count(), 1);
+    redis.run(&["CONFIG", "SET", "maxmemory", "0"]);
+    assert_eq!(increment(&staying).await, 2);
+}
+
+#[tokio::test]
+async fn writes_follow_the_host_name_when_the_primary_is_demoted() {
+    let (old, proxy, server) = node_behind_proxy().await;
+    let new = Redis::with_config(&format!("replicaof 127.0.0.1 {}", old.port())).await;
+    let browser = browser(&server).await;
+    old.wait_for_copy(&new).await;
+    new.run(&["REPLICAOF", "NO", "ONE"]);
+    proxy.retarget(new.port());
+    old.run(&["REPLICAOF", "127.0.0.1", &new.port().to_string()]);
+    assert_eq!(increment(&browser).await, 2);
+    let direct = node(&new.url()).await;
+    assert_eq!(counter(&browser.at(direct.port())).await, Some(2));
+}
