@@ -33,6 +33,7 @@
 //! | set timeouts, limits and the cookie | [`Builder`], [`Config`] |
 //! | work outside a request | [`Sessions`], [`messages`] |
 //! | survive restarts and span machines | [`store`] |
+//! | watch and revoke sessions | [`Inspector`] |
 //! | test an app | [`test`](mod@test) |
 
 mod actor;
@@ -54,7 +55,7 @@ pub use events::{Events, Missed};
 pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
 pub use session::Session;
 pub use sessions::Sessions;
-pub use web::{Select, SessionMiddleware};
+pub use web::{Inspector, InspectorAction, Select, SessionMiddleware};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -130,6 +130,12 @@ impl Engine {
         answer.await.map_err(|_| Error::shutting_down())
     }
 
+    /// Runs `task` on the supervisor's thread, which outlives every worker, until the shutdown.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.counters.waiting_on_supervisor.fetch_add(1, Relaxed);
+        self.supervisor.do_send(Ask(Box::new(|_| drop(tokio::task::spawn_local(task)))));
+    }
+
     /// Looks at a parent, live or not, without moving a clock or keeping it awake.
     pub(crate) async fn peek<T: Send + 'static>(
         &self,

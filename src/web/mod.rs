@@ -4,9 +4,11 @@ mod caching;
 mod error;
 mod exchange;
 mod form;
+mod inspector;
 mod middleware;
 mod select;
 mod transport;
 
+pub use inspector::{Inspector, InspectorAction};
 pub use middleware::SessionMiddleware;
 pub use select::Select;

@@ -1,4 +1,5 @@
 //! The public API, on the store that `SUBSESSION_TEST_STORE` names: `memory` (the default), `file`
 //! or a Redis URL.
 
+mod inspector;
 mod support;
