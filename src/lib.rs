@@ -30,6 +30,7 @@
 //! |---|---|
 //! | read and write a session | [`Session`] |
 //! | pick the child | [`Select`] |
+//! | give each browser tab a child | [`TabScript`], [`Tab`] |
 //! | set timeouts, limits and the cookie | [`Builder`], [`Config`] |
 //! | work outside a request | [`Sessions`], [`messages`] |
 //! | survive restarts and span machines | [`store`] |
@@ -55,7 +56,7 @@ pub use events::{Events, Missed};
 pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
 pub use session::Session;
 pub use sessions::Sessions;
-pub use web::{Inspector, InspectorAction, Select, SessionMiddleware};
+pub use web::{Inspector, InspectorAction, Select, SessionMiddleware, Tab, TabScript};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

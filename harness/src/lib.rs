@@ -1,5 +1,6 @@
 //! Servers, processes and clients for the tests in `tests/`.
 
+pub mod browser;
 pub mod http;
 pub mod process;
 pub mod proxy;

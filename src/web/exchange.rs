@@ -99,6 +99,11 @@ impl Exchange {
         Ok(self.selected.get_or_init(|| Session::new(ticket, key)))
     }
 
+    /// The request's parent, whatever the selector would make of the request.
+    pub(crate) fn parent(&self, request: &HttpRequest) -> Session {
+        Session::new(self.token_keeper().ticket(request).clone(), None)
+    }
+
     /// The outermost exchange with this one's token, which sends it.
     pub(crate) fn token_keeper(&self) -> &Self {
         let chain = std::iter::successors(Some(self), |exchange| exchange.outer.as_deref());

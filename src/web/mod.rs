@@ -7,8 +7,10 @@ mod form;
 mod inspector;
 mod middleware;
 mod select;
+mod tabs;
 mod transport;
 
 pub use inspector::{Inspector, InspectorAction};
 pub use middleware::SessionMiddleware;
 pub use select::Select;
+pub use tabs::{Tab, TabScript};

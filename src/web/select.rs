@@ -6,7 +6,10 @@ use actix_web::{
 };
 use percent_encoding::percent_decode;
 
-use super::form::{self, Cut, Form, MAX_FORM_BYTES};
+use super::{
+    form::{self, Cut, Form, MAX_FORM_BYTES},
+    tabs,
+};
 use crate::{Error, ErrorKind, model::Key};
 
 /// Picks the child that a request works on. A request without a key works on the parent.
@@ -20,9 +23,9 @@ use crate::{Error, ErrorKind, model::Key};
 ///
 /// ```
 /// # use actix_subsession::Select;
-/// // `/shop/cart?tab=7` works on the child `shop:7`.
+/// // `/shop/cart?account=7` works on the child `shop:7`.
 /// let site = Select::path_segment(0).allow(["shop", "admin"]);
-/// let site_and_tab = site.and(Select::header("x-tab").or(Select::query("tab")));
+/// let site_and_account = site.and(Select::header("x-account").or(Select::query("account")));
 /// ```
 #[derive(Debug, Clone)]
 #[must_use]
@@ -35,6 +38,7 @@ enum Source {
     Header(HeaderName),
     PathSegment(usize),
     Host,
+    Tab,
     Fixed(String),
     Custom(Closure),
     Or(Vec<Select>),
@@ -82,6 +86,15 @@ impl Select {
     /// ignored, as they are by actix's host guard.
     pub fn host() -> Self {
         Self(Source::Host)
+    }
+
+    /// The browser tab, which [`TabScript`](crate::TabScript) and [`Tab`](crate::Tab) name in the
+    /// query parameter `_tab`.
+    ///
+    /// `?_tab=7` gives the key `tab=7`, so no tab can be named like a site. As a part of
+    /// [`and`](Self::and), an absent tab is `tab=`. Start no key or part of your own with `tab=`.
+    pub fn tab() -> Self {
+        Self(Source::Tab)
     }
 
     /// Always `key`, for a scope that is one system.
@@ -178,6 +191,9 @@ impl Select {
                 segments.nth(*index).map(|segment| percent_decode(segment.as_bytes()).into())
             }
             Source::Host => host(request).map(Cow::Owned),
+            Source::Tab => {
+                tabs::key::part(request.query_string())?.map(|key| key.into_bytes().into())
+            }
             Source::Fixed(key) => Some(key.as_bytes().into()),
             Source::Custom(Closure(pick)) => pick(request).map(|key| key.into_bytes().into()),
             Source::Or(options) => {
@@ -187,8 +203,9 @@ impl Select {
                     .transpose();
             }
             Source::And(parts) => {
-                let parts = parts.iter().map(|part| part.pick(request, form, max_bytes));
-                join(&parts.collect::<Result<Vec<_>, _>>()?).map(|key| key.into_bytes().into())
+                let picked = parts.iter().map(|part| part.pick(request, form, max_bytes));
+                join(parts, &picked.collect::<Result<Vec<_>, _>>()?)
+                    .map(|key| key.into_bytes().into())
             }
             Source::Allow(inner, allowed) => {
                 return match inner.pick(request, form, max_bytes)? {
@@ -221,6 +238,7 @@ impl Select {
             Source::Header(name) => format!("the header `{name}`"),
             Source::PathSegment(index) => format!("the path segment {index}"),
             Source::Host => "the host".into(),
+            Source::Tab => format!("the query parameter `{}`", tabs::key::PARAMETER),
             Source::Fixed(_) => "the fixed selector".into(),
             Source::Custom(_) => "the custom selector".into(),
             Source::Or(options) => origins(options).join(" or "),
@@ -230,14 +248,15 @@ impl Select {
     }
 }
 
-fn join(parts: &[Option<Cow<'_, str>>]) -> Option<String> {
-    let escape = |part: &Option<Cow<'_, str>>| {
-        part.as_deref().unwrap_or("").replace('%', "%25").replace(':', "%3A")
+fn join(parts: &[Select], picked: &[Option<Cow<'_, str>>]) -> Option<String> {
+    let escape = |(part, text): (&Select, &Option<Cow<'_, str>>)| {
+        let absent = if matches!(part.0, Source::Tab) { tabs::key::MARK } else { "" };
+        text.as_deref().unwrap_or(absent).replace('%', "%25").replace(':', "%3A")
     };
-    parts
+    picked
         .iter()
         .any(Option::is_some)
-        .then(|| parts.iter().map(escape).collect::<Vec<_>>().join(":"))
+        .then(|| parts.iter().zip(picked).map(escape).collect::<Vec<_>>().join(":"))
 }
 
 fn host(request: &HttpRequest) -> Option<Vec<u8>> {

@@ -1,0 +1,5 @@
+//! The tab script in Chromium.
+
+mod carrying;
+mod identity;
+mod site;

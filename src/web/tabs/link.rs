@@ -1,0 +1,90 @@
+use std::future::{Ready, ready};
+
+use actix_web::{FromRequest, HttpRequest, HttpResponse, dev::Payload, http::header};
+use uuid::Uuid;
+
+use super::key::{self, PARAMETER};
+use crate::{Error, web::form};
+
+/// The browser tab that made the request: an extractor that keeps links and redirects in it.
+///
+/// A malformed key is a 400.
+///
+/// ```
+/// use actix_subsession::{Session, Tab};
+/// use actix_web::HttpResponse;
+///
+/// async fn next_step(session: Session, tab: Tab) -> actix_web::Result<HttpResponse> {
+///     session.update("step", |step: Option<u32>| step.unwrap_or(0) + 1).await?;
+///     Ok(tab.redirect("/wizard"))
+/// }
+/// ```
+#[derive(Debug, Clone)]
+pub struct Tab {
+    key: Option<String>,
+    origin: String,
+}
+
+impl Tab {
+    /// The tab's key, if the request has one. It is ASCII letters, digits, `-` and `_`.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_deref()
+    }
+
+    /// This tab, with a random key if it has none. A page without JavaScript starts a tab by
+    /// redirecting to it; the request's own [`Session`](crate::Session) does not change.
+    #[must_use]
+    pub fn or_new(mut self) -> Self {
+        self.key.get_or_insert_with(|| Uuid::new_v4().simple().to_string()[..12].to_owned());
+        self
+    }
+
+    /// `url` with this tab's key in place of any other.
+    ///
+    /// It comes back unchanged if there is no key, if it leads to another origin, or if it is only
+    /// a fragment. The result is a URL, not HTML: escape it as you would `url`.
+    pub fn link(&self, url: &str) -> String {
+        let (target, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
+        let is_fragment = target.is_empty() && !fragment.is_empty();
+        let Some(key) = self.key().filter(|_| !is_fragment && self.is_own(target)) else {
+            return url.to_owned();
+        };
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let others: String = query
+            .split('&')
+            .filter(|pair| {
+                !pair.is_empty() && form::parameter(pair.as_bytes(), PARAMETER).is_none()
+            })
+            .flat_map(|pair| [pair, "&"])
+            .collect();
+        format!("{path}?{others}{PARAMETER}={key}{fragment}")
+    }
+
+    /// A `303 See Other` to [`link(url)`](Self::link).
+    pub fn redirect(&self, url: &str) -> HttpResponse {
+        HttpResponse::SeeOther().insert_header((header::LOCATION, self.link(url))).finish()
+    }
+
+    fn is_own(&self, url: &str) -> bool {
+        // As browsers read it: they skip leading blanks, tabs and line breaks, and take `\` for `/`.
+        let url = url.trim_start_matches(|c| c <= ' ').replace(['\t', '\n', '\r'], "");
+        let url = url.replace('\\', "/").to_ascii_lowercase();
+        if let Some(rest) = url.strip_prefix(&self.origin) {
+            return rest.is_empty() || rest.starts_with(['/', '?']);
+        }
+        let has_scheme = url.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
+        !has_scheme && !url.starts_with("//")
+    }
+}
+
+impl FromRequest for Tab {
+    type Error = Error;
+    type Future = Ready<Result<Self, Error>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        let connection = request.connection_info();
+        let origin =
+            format!("{}://{}", connection.scheme(), connection.host()).to_ascii_lowercase();
+        ready(key::in_query(request.query_string(), PARAMETER).map(|key| Self { key, origin }))
+    }
+}

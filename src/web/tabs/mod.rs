@@ -1,0 +1,9 @@
+//! A session per browser tab: the script, the forks that it asks for, and the key in links.
+
+mod fork;
+pub(super) mod key;
+mod link;
+mod script;
+
+pub use link::Tab;
+pub use script::TabScript;
