@@ -32,12 +32,14 @@
 //! | pick the child | [`Select`] |
 //! | give each browser tab a child | [`TabScript`], [`Tab`] |
 //! | set timeouts, limits and the cookie | [`Builder`], [`Config`] |
+//! | log in, and check roles and permissions | [`auth`] |
 //! | work outside a request | [`Sessions`], [`messages`] |
 //! | survive restarts and span machines | [`store`] |
 //! | watch and revoke sessions | [`Inspector`] |
 //! | test an app | [`test`](mod@test) |
 
 mod actor;
+pub mod auth;
 mod config;
 mod error;
 mod events;

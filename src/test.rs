@@ -1,4 +1,4 @@
-//! For testing an app: seed a session, attach it to a request, advance the clock.
+//! For testing an app: seed a session, sign it in, attach it to a request, advance the clock.
 //!
 //! ```
 //! use std::time::Duration;
@@ -36,8 +36,10 @@ use actix_web::{http::header, test::TestRequest};
 pub use crate::actor::{Clock, Footprint};
 use crate::{
     Error, Session, Sessions,
+    auth::{Auth, Principal, Remember, Subject},
     model::Kind,
     session::{Origin, Outgoing, Ticket},
+    web::REMEMBER_SUFFIX,
 };
 
 /// A client whose sessions a test fills directly.
@@ -60,21 +62,45 @@ impl Browser {
         self.0.clone()
     }
 
-    /// The token that its own handles last got; `None` before the first write.
-    pub fn token(&self) -> Option<String> {
-        match self.0.ticket().outgoing() {
-            Outgoing::Set(token) => Some(token.reveal()),
-            Outgoing::Keep | Outgoing::Remove => None,
-        }
+    /// Signs `principal` in on the child `key`, or with `None` on the parent, and asks no realm.
+    ///
+    /// # Errors
+    /// As [`Session::child`] and [`Subject::sign_in`].
+    pub async fn sign_in(
+        &self,
+        auth: &Auth,
+        key: Option<&str>,
+        principal: Principal,
+    ) -> Result<Subject, Error> {
+        let subject =
+            auth.subject(key.map_or_else(|| Ok(self.session()), |key| self.0.child(key))?);
+        subject.sign_in(principal, Remember::No).await?;
+        Ok(subject)
     }
 
-    /// Adds the session cookie, if there is a token, to `request`.
+    /// The token that its own handles last got; `None` before the first write.
+    pub fn token(&self) -> Option<String> {
+        token_of(self.0.ticket())
+    }
+
+    /// Adds its cookies, if it has any, to `request`.
     pub fn attach(&self, request: TestRequest) -> TestRequest {
-        let name = &self.0.ticket().sessions.owner().cookie.name;
-        match self.token() {
-            Some(token) => request.append_header((header::COOKIE, format!("{name}={token}"))),
-            None => request,
-        }
+        let ticket = self.0.ticket();
+        let name = &ticket.sessions.owner().cookie.name;
+        let remembered = ticket.companion().and_then(|companion| token_of(companion));
+        let cookies = [
+            self.token().map(|token| format!("{name}={token}")),
+            remembered.map(|token| format!("{name}{REMEMBER_SUFFIX}={token}")),
+        ];
+        let cookies = cookies.into_iter().flatten();
+        cookies.fold(request, |request, cookie| request.append_header((header::COOKIE, cookie)))
+    }
+}
+
+fn token_of(ticket: &Ticket) -> Option<String> {
+    match ticket.outgoing() {
+        Outgoing::Set(token) => Some(token.reveal()),
+        Outgoing::Keep | Outgoing::Remove => None,
     }
 }
 

@@ -44,6 +44,9 @@ pub(crate) struct Login {
     pub(crate) client: Option<Arc<Client>>,
     /// The parent that holds the remembered copy.
     pub(crate) remembered_in: Option<Uuid>,
+    /// It only notes that a remembered login uses this session, so that the session ends with that
+    /// login and passes to nobody else. It lets nobody in.
+    pub(crate) is_recalled: bool,
 }
 
 impl Login {

@@ -167,7 +167,12 @@ impl Parent {
     }
 
     fn idle_at(&self, node: &Node, rules: &Rules) -> Millis {
-        node.accessed.saturating_add(self.idle_timeout(node, rules))
+        // Use does not prolong a remembered login.
+        let since = match (self.kind, &node.login) {
+            (Kind::Remember, Some(login)) => login.authenticated,
+            _ => node.accessed,
+        };
+        since.saturating_add(self.idle_timeout(node, rules))
     }
 
     /// When and why the parent ends if it is not used again.

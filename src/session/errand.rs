@@ -208,6 +208,9 @@ impl<W: FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send, T: Send> Call for 
         let client = || handle.ticket.client();
         let visit = Visit::begin(parent, turn, self.address.claim, handle.key.as_ref(), &client);
         let outcome = visit.map(|mut visit| {
+            if handle.ticket.forbids_creation() {
+                visit.forbid_creation();
+            }
             let answer = (self.work)(&mut visit).and_then(|answer| match &self.token {
                 Some(token) if self.intent == Intent::Renew => {
                     visit.renew(token.digest()).map(|()| answer)

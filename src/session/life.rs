@@ -53,20 +53,20 @@ impl Session {
 
     /// Ends the session for good. A parent's children end first, and the response removes the
     /// cookie. It is no error if the session has ended or never existed.
+    ///
+    /// The logins of the sessions that end are no longer remembered.
     pub async fn invalidate(&self) -> Result<(), Error> {
-        self.end(|visit| visit.end(EndReason::Invalidated)).await
+        self.end_and_forget(EndReason::Invalidated).await
     }
 
-    pub(crate) async fn end(
+    /// Runs `end`, unless the session has ended already.
+    pub(crate) async fn end<T: Default + Send + 'static>(
         &self,
-        mut end: impl FnMut(&mut Visit<'_, '_>) + Send + 'static,
-    ) -> Result<(), Error> {
-        let ending = self.try_call(Intent::End, move |visit| {
-            end(visit);
-            Ok(())
-        });
-        match ending.await {
-            Ok(()) | Err(Failure::Refused(Refusal::Ended(_))) => Ok(()),
+        mut end: impl FnMut(&mut Visit<'_, '_>) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        match self.try_call(Intent::End, move |visit| Ok(end(visit))).await {
+            Ok(answer) => Ok(answer),
+            Err(Failure::Refused(Refusal::Ended(_))) => Ok(T::default()),
             Err(Failure::Refused(refusal)) => Err(refusal.into()),
             Err(Failure::Error(error)) => Err(error),
         }

@@ -3,6 +3,7 @@
 mod attributes;
 mod errand;
 mod life;
+mod login;
 mod revoke;
 mod ticket;
 

@@ -121,13 +121,17 @@ impl Exchange {
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
             let origin = Origin { address, agent: request.headers().get(header::USER_AGENT).cloned() };
-            let mut tokens = options.transport.presented(request.headers()).peekable();
+            let mut remembered = Vec::new();
+            let mut tokens = options.transport.presented(request.headers(), &mut remembered).peekable();
             // A client that returns a `Secure` cookie has no trouble with it.
             let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
                 && tokens.peek().is_none()
                 && !sessions.owner().has_warned_of_http.load(Relaxed);
             self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
             let ticket = Ticket::presenting(sessions.clone(), Kind::Browser, tokens, origin);
+            if !remembered.is_empty() {
+                ticket.add_companion(remembered);
+            }
             if self.is_closed.get() {
                 ticket.close();
             }
@@ -141,6 +145,11 @@ impl Exchange {
         self.ticket.get().map_or(Some(Outgoing::Keep), |ticket| ticket.close())
     }
 
+    /// Remember-me needs a second cookie, so a token in a header has none.
+    pub(crate) fn can_remember(&self) -> bool {
+        matches!(self.setup.options.transport, Transport::Cookie(_))
+    }
+
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed.get()
     }
@@ -148,7 +157,7 @@ impl Exchange {
     pub(super) async fn close_when_settled(&self) -> Outgoing {
         loop {
             match (self.close(), self.ticket.get()) {
-                (None, Some(ticket)) => ticket.token_is_settled().await,
+                (None, Some(ticket)) => ticket.tokens_are_settled().await,
                 (outgoing, _) => return outgoing.unwrap_or_default(),
             }
         }
@@ -162,6 +171,10 @@ impl Exchange {
     pub(super) fn write_headers(&self, outgoing: &Outgoing, headers: &mut HeaderMap) {
         self.setup.vary.iter().for_each(|name| caching::vary_on(headers, name));
         self.setup.options.transport.send(outgoing, headers);
+        if let Some(companion) = self.ticket.get().and_then(|ticket| ticket.companion()) {
+            let span = self.setup.sessions.engine().rules().remember_for;
+            self.setup.options.transport.send_remembered(&companion.outgoing(), span, headers);
+        }
         if matches!(outgoing, Outgoing::Set(_))
             && self.is_plain_http.get()
             && !self.setup.sessions.owner().has_warned_of_http.swap(true, Relaxed)

@@ -10,7 +10,10 @@ mod select;
 mod tabs;
 mod transport;
 
+pub(crate) use exchange::Exchange;
+pub(crate) use form::parameter;
 pub use inspector::{Inspector, InspectorAction};
 pub use middleware::SessionMiddleware;
 pub use select::Select;
 pub use tabs::{Tab, TabScript};
+pub(crate) use transport::REMEMBER_SUFFIX;

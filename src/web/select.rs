@@ -151,6 +151,14 @@ impl Select {
         })
     }
 
+    pub(crate) fn query_parameters(&self) -> impl Iterator<Item = &str> {
+        self.sources().into_iter().filter_map(|source| match source {
+            Source::Query(name) => Some(name.as_str()),
+            Source::Tab => Some(tabs::key::PARAMETER),
+            _ => None,
+        })
+    }
+
     pub(super) fn key(
         &self,
         request: &HttpRequest,

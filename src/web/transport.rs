@@ -5,11 +5,21 @@ use std::time::Duration;
 use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use super::caching;
-use crate::{config::Cookie, model::Credential, session::Outgoing};
+use crate::{
+    config::Cookie,
+    model::{Credential, Millis},
+    session::Outgoing,
+};
 
 /// A browser holds several cookies of one name only through other paths or domains. Each costs a
 /// lookup, so a request cannot ask for many.
 const MAX_TOKENS: usize = 4;
+
+/// The remember-me cookie is the session cookie with this after its name, and a `Max-Age`.
+pub(crate) const REMEMBER_SUFFIX: &str = "-remember";
+
+/// Browsers keep no cookie for longer.
+const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
 
 #[derive(Debug, Clone)]
 pub(crate) enum Transport {
@@ -18,10 +28,11 @@ pub(crate) enum Transport {
 }
 
 impl Transport {
-    /// The well-formed tokens of a request.
+    /// The well-formed tokens of a request. The same pass puts its remember-me tokens aside.
     pub(crate) fn presented<'a>(
         &'a self,
         headers: &'a HeaderMap,
+        remembered: &'a mut Vec<Credential>,
     ) -> impl Iterator<Item = Credential> + 'a {
         let (header, cookie) = match self {
             Self::Cookie(cookie) => (&header::COOKIE, Some(cookie.name.as_bytes())),
@@ -30,13 +41,18 @@ impl Transport {
         // Bytes and no parser of whole cookies, so that no neighbour can be malformed enough to matter.
         let pairs =
             headers.get_all(header).flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
-        let values = pairs.filter_map(move |pair| match cookie {
-            Some(name) => {
-                pair.trim_ascii_start().strip_prefix(name)?.trim_ascii_start().strip_prefix(b"=")
+        let tokens = pairs.filter_map(move |pair| {
+            let Some(name) = cookie else { return token(pair) };
+            let rest = pair.trim_ascii_start().strip_prefix(name)?;
+            let Some(rest) = rest.strip_prefix(REMEMBER_SUFFIX.as_bytes()) else {
+                return cookie_token(rest);
+            };
+            if remembered.len() < MAX_TOKENS {
+                remembered.extend(cookie_token(rest));
             }
-            None => Some(pair),
+            None
         });
-        values.filter_map(|value| Credential::parse(unquote(value.trim_ascii()))).take(MAX_TOKENS)
+        tokens.take(MAX_TOKENS)
     }
 
     pub(crate) fn vary(&self) -> HeaderValue {
@@ -51,6 +67,19 @@ impl Transport {
             (Self::Cookie(one), Self::Cookie(other)) => one.name == other.name,
             (Self::Header(one), Self::Header(other)) => one == other,
             _ => false,
+        }
+    }
+
+    pub(crate) fn send_remembered(
+        &self,
+        outgoing: &Outgoing,
+        span: Millis,
+        headers: &mut HeaderMap,
+    ) {
+        if let (Self::Cookie(cookie), Outgoing::Set(_) | Outgoing::Remove) = (self, outgoing) {
+            let name = format!("{}{REMEMBER_SUFFIX}", cookie.name);
+            let max_age = Some(Duration::from_secs(span.div_ceil(1000)).min(LONGEST_MAX_AGE));
+            Self::Cookie(Cookie { name, max_age, ..cookie.clone() }).send(outgoing, headers);
         }
     }
 
@@ -70,6 +99,14 @@ impl Transport {
         headers.append(name, value);
         caching::make_private(headers);
     }
+}
+
+fn cookie_token(after_name: &[u8]) -> Option<Credential> {
+    token(after_name.trim_ascii_start().strip_prefix(b"=")?)
+}
+
+fn token(value: &[u8]) -> Option<Credential> {
+    Credential::parse(unquote(value.trim_ascii()))
 }
 
 fn unquote(value: &[u8]) -> &[u8] {

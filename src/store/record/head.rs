@@ -136,6 +136,8 @@ struct StoredLogin {
     client: Option<StoredClient>,
     #[serde(skip_serializing_if = "Option::is_none")]
     remembered_in: Option<Uuid>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    recalled: bool,
 }
 
 impl StoredLogin {
@@ -149,6 +151,7 @@ impl StoredLogin {
             authenticated: login.authenticated,
             client: login.client.as_deref().map(StoredClient::of),
             remembered_in: login.remembered_in,
+            recalled: login.is_recalled,
         }
     }
 
@@ -162,6 +165,7 @@ impl StoredLogin {
             authenticated: self.authenticated,
             client: self.client.map(StoredClient::restore),
             remembered_in: self.remembered_in,
+            is_recalled: self.recalled,
         })
     }
 }

@@ -1,8 +1,10 @@
 //! What one request has presented, learnt and must send back. Its handles share it.
 
+mod login;
+
 use std::{
     net::IpAddr,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, atomic::AtomicBool},
 };
 
 use actix_web::http::header::HeaderValue;
@@ -25,6 +27,9 @@ pub(crate) struct Ticket {
     /// No session's data is in here, and no other request ever takes this lock.
     state: Mutex<State>,
     token_settled: Notify,
+    /// The ticket for the remember-me token, if the request has or needs one.
+    companion: OnceLock<Arc<Ticket>>,
+    forbids_creation: AtomicBool,
 }
 
 /// Who makes the request.
@@ -181,6 +186,8 @@ impl Ticket {
             origin,
             state: Mutex::new(state),
             token_settled: Notify::new(),
+            companion: OnceLock::new(),
+            forbids_creation: AtomicBool::new(false),
         })
     }
 
@@ -196,7 +203,8 @@ impl Ticket {
     pub(crate) fn close(&self) -> Option<Outgoing> {
         let mut state = self.state();
         state.is_open = false;
-        (!state.is_changing).then(|| std::mem::take(&mut state.outgoing))
+        let is_settled = self.close_companion() && !state.is_changing;
+        is_settled.then(|| std::mem::take(&mut state.outgoing))
     }
 
     pub(crate) fn outgoing(&self) -> Outgoing {

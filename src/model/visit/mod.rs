@@ -1,6 +1,8 @@
 //! What an admitted call can do. Each change checks everything before it touches anything, so an
 //! error or a panic leaves the parent as it was.
 
+mod login;
+
 use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
 
 use super::{
@@ -37,6 +39,7 @@ pub(crate) struct Visit<'a, 'r> {
     client: &'a dyn Fn() -> Option<Arc<Client>>,
     position: Option<usize>,
     observed: Observed,
+    may_create: bool,
 }
 
 impl<'a, 'r> Visit<'a, 'r> {
@@ -62,7 +65,7 @@ impl<'a, 'r> Visit<'a, 'r> {
                 node.accessed = node.accessed.max(turn.now);
             }
         }
-        Ok(Self { parent, turn, claim, key, client, position, observed })
+        Ok(Self { parent, turn, claim, key, client, position, observed, may_create: true })
     }
 
     pub(crate) fn observed(&self) -> Observed {
@@ -225,6 +228,7 @@ impl<'a, 'r> Visit<'a, 'r> {
         attributes: Arc<Attributes>,
         login: Option<Arc<Login>>,
     ) -> Result<(), Error> {
+        self.check_creation()?;
         let node = Node { attributes, login, ..self.new_node() };
         match self.key {
             Some(key) => {
@@ -311,6 +315,7 @@ impl<'a, 'r> Visit<'a, 'r> {
         if self.parent.position(key).is_ok() {
             return Err(Error::new(ErrorKind::AlreadyExists, "a child with the fork's key exists"));
         }
+        self.check_creation()?;
         let attributes = self.attributes()?.into_owned();
         let idle = self.key.and(self.node()).and_then(|node| node.idle);
         self.add_child(Child {
@@ -344,25 +349,6 @@ impl<'a, 'r> Visit<'a, 'r> {
         self.parent.report(self.turn, EventKind::Renewed, self.key, node, None);
         self.observed.generation = Some(generation);
         self.observed.renewed = true;
-        Ok(())
-    }
-
-    /// Sets the login, and with `start_afresh` drops what somebody else left in the session.
-    pub(crate) fn set_login(&mut self, login: Login, start_afresh: bool) -> Result<(), Error> {
-        let attributes = match (start_afresh, &self.parent.root.login) {
-            (false, _) => self.attributes()?.into_owned(),
-            (true, Some(other)) if other.principal != login.principal => {
-                self.first_attributes(Birth::Empty)?
-            }
-            (true, _) => self.first_attributes(self.rules().birth)?,
-        };
-        let login = Some(Arc::new(login));
-        let Some(old) = self.node() else { return self.be_born(attributes, login) };
-        let new = Node { attributes, login, ..old.clone() };
-        self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
-        *self.node_mut() = new;
-        self.turn.logins_changed = true;
-        self.parent.recount(self.turn.rules);
         Ok(())
     }
 

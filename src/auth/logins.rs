@@ -1,0 +1,197 @@
+//! Finding and revoking logins by their principal.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    net::IpAddr,
+    str::FromStr,
+    sync::Arc,
+    time::SystemTime,
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::{Auth, Principal, Subject};
+use crate::{
+    EndReason, Error, ErrorKind, SessionId,
+    model::{Key, Kind, Login, Millis, Parent, Turn, to_system_time},
+};
+
+/// How many parents are asked together.
+const AT_ONCE: usize = 32;
+
+/// The public id of one login. It opens nothing, and is safe to show and to log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct LoginId(pub(super) Uuid);
+
+impl fmt::Display for LoginId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl FromStr for LoginId {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let refusal = |cause| Error::caused(ErrorKind::InvalidInput, "a login id is a UUID", cause);
+        Uuid::try_parse(text).map(Self).map_err(refusal)
+    }
+}
+
+/// Facts about one login of a principal. A session's login and its remembered copy are one.
+#[derive(Debug, Clone)]
+pub struct LoginInfo {
+    login: Arc<Login>,
+    key: Option<Key>,
+    session: Option<SessionId>,
+    accessed: Millis,
+    is_remembered: bool,
+    is_authenticated: bool,
+}
+
+impl LoginInfo {
+    /// What [`Auth::revoke`] takes.
+    pub fn id(&self) -> LoginId {
+        LoginId(self.login.id)
+    }
+
+    /// The site: the key of the child that it was made on; `None` for a parent.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_ref().map(Key::as_str)
+    }
+
+    /// The session that used it last; `None` if it is only remembered and has none.
+    pub fn session(&self) -> Option<&SessionId> {
+        self.session.as_ref()
+    }
+
+    /// When the principal logged in.
+    pub fn created(&self) -> SystemTime {
+        to_system_time(self.login.authenticated)
+    }
+
+    /// When it was last used.
+    pub fn last_access(&self) -> SystemTime {
+        to_system_time(self.accessed)
+    }
+
+    /// Whether the server remembers it beyond its session.
+    pub fn is_remembered(&self) -> bool {
+        self.is_remembered
+    }
+
+    /// The address that the principal logged in from.
+    pub fn address(&self) -> Option<IpAddr> {
+        self.login.client.as_ref()?.address
+    }
+
+    /// The first 256 bytes of that client's `User-Agent`. It is the client's text: escape it.
+    pub fn user_agent(&self) -> Option<&str> {
+        self.login.client.as_ref()?.agent.as_deref()
+    }
+
+    fn merge(&mut self, other: &Self) {
+        if other.session.is_some() && (self.session.is_none() || other.accessed > self.accessed) {
+            self.session.clone_from(&other.session);
+        }
+        self.accessed = self.accessed.max(other.accessed);
+        self.is_remembered |= other.is_remembered;
+        self.is_authenticated |= other.is_authenticated;
+    }
+}
+
+fn is_of(login: &Login, principal: &Principal) -> bool {
+    login.identities().any(|one| one == principal)
+}
+
+fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
+    let is_copy = parent.kind == Kind::Remember;
+    let found = parent.nodes().filter_map(|(key, node)| {
+        let login = node.login.as_ref().filter(|login| is_of(login, principal))?;
+        Some(LoginInfo {
+            login: login.clone(),
+            key: key.filter(|key| **key != Key::of_remembered_parent()).cloned(),
+            session: (!is_copy).then(|| parent.id_of(key, node)),
+            accessed: node.accessed,
+            is_remembered: is_copy,
+            is_authenticated: !is_copy && !login.is_recalled,
+        })
+    });
+    found.collect()
+}
+
+impl Auth {
+    /// The principal's logins on all nodes, oldest first, found through an index. Sessions that only
+    /// run as it are not among them. Listing moves no clock.
+    ///
+    /// # Errors
+    /// If the store fails, and after shutdown has begun.
+    pub async fn logins(&self, principal: &Principal) -> Result<Vec<LoginInfo>, Error> {
+        let engine = self.0.sessions.engine();
+        let looks = stream::iter(engine.find_by_login(principal.name()).await?).map(|parent| {
+            let principal = principal.clone();
+            engine.peek(parent, move |parent: &Parent, _: &Turn<'_>| logins_in(parent, &principal))
+        });
+        let found: Vec<_> = looks.buffer_unordered(AT_ONCE).try_concat().await?;
+        let mut by_id = BTreeMap::<Uuid, LoginInfo>::new();
+        for info in found {
+            by_id.entry(info.login.id).and_modify(|known| known.merge(&info)).or_insert(info);
+        }
+        Ok(by_id.into_values().filter(|info| info.is_authenticated || info.is_remembered).collect())
+    }
+
+    /// Ends the session that holds this login, and forgets it if it was remembered. Returns whether
+    /// the principal had such a login, so an id from a user can end no one else's.
+    ///
+    /// # Errors
+    /// If the store fails, and after shutdown has begun. It is safe to repeat.
+    pub async fn revoke(&self, principal: &Principal, login: LoginId) -> Result<bool, Error> {
+        Ok(self.revoke_where(principal, move |id| id == login.0).await? > 0)
+    }
+
+    /// Revokes every login of the principal, and returns how many there were.
+    ///
+    /// # Errors
+    /// If the store fails, and after shutdown has begun. It is safe to repeat.
+    pub async fn revoke_all(&self, principal: &Principal) -> Result<usize, Error> {
+        self.revoke_where(principal, |_| true).await
+    }
+
+    pub(super) async fn revoke_where(
+        &self,
+        principal: &Principal,
+        is_chosen: impl Fn(Uuid) -> bool + Clone + Send + Sync + 'static,
+    ) -> Result<usize, Error> {
+        let sessions = &self.0.sessions;
+        let parents = sessions.engine().find_by_login(principal.name()).await?;
+        let endings = stream::iter(parents).map(|parent| {
+            let (principal, is_chosen) = (principal.clone(), is_chosen.clone());
+            sessions.end_logins(parent, EndReason::Revoked, move |login| {
+                is_of(login, &principal) && is_chosen(login.id)
+            })
+        });
+        // One parent's failure must not spare the others.
+        let outcomes: Vec<_> = endings.buffer_unordered(AT_ONCE).collect().await;
+        let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
+        Ok(ended.into_iter().flatten().collect::<BTreeSet<_>>().len())
+    }
+}
+
+impl Subject {
+    /// Revokes every login of the real principal but this one, and returns how many there were.
+    ///
+    /// # Errors
+    /// `Unauthenticated` unless the subject is authenticated.
+    pub async fn revoke_others(&self) -> Result<usize, Error> {
+        let login = self.require_authenticated().await?.login;
+        let (own, mut revoked) = (login.id, 0);
+        for principal in login.identities() {
+            revoked += self.auth.revoke_where(principal, move |id| id != own).await?;
+        }
+        Ok(revoked)
+    }
+}

@@ -1,0 +1,94 @@
+use std::{fmt, str::FromStr};
+
+use crate::{Error, ErrorKind};
+
+/// A pattern for paths in the style of Ant, such as `/docs/**/*.pdf`.
+///
+/// `?` is one character and `*` any number, both within a segment. A segment `**` is any number of
+/// segments, so `/admin/**` also matches `/admin`. Case and every slash matter. Matching takes at
+/// most the path's length times the pattern's.
+///
+/// Parsing refuses with `InvalidInput` what would not mean what it seems to: a pattern that does
+/// not start with `/`, an empty segment before the last, `**` inside a segment, and actix's `{name}`.
+///
+/// ```
+/// # use actix_subsession::auth::PathPattern;
+/// let pattern: PathPattern = "/docs/**/*.pdf".parse()?;
+/// assert!(pattern.matches("/docs/2026/q1/report.pdf"));
+/// assert!(!pattern.matches("/docs/report.pdf/raw"));
+/// # Ok::<_, actix_subsession::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct PathPattern(String);
+
+impl PathPattern {
+    /// Whether the whole of `path` fits. Nothing in it is decoded or normalised.
+    pub fn matches(&self, path: &str) -> bool {
+        matches(&self.0, path)
+    }
+
+    /// The same for a path whose trailing slash was cut, as if the pattern had none either.
+    pub(super) fn matches_trimmed(&self, path: &str) -> bool {
+        matches(self.0.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(&self.0), path)
+    }
+}
+
+fn matches(pattern: &str, path: &str) -> bool {
+    fits(pattern.split('/'), path.split('/'), "**", |pattern, segment| {
+        fits(pattern.chars(), segment.chars(), '*', |wanted, char| wanted == '?' || wanted == char)
+    })
+}
+
+/// Matches a sequence in which `star` stands for any run of items.
+///
+/// After a mismatch only the last star takes one item more: whatever an earlier star could take,
+/// the last one can too. So no element is ever compared with the same item twice.
+fn fits<T: PartialEq + Copy>(
+    mut pattern: impl Iterator<Item = T> + Clone,
+    mut items: impl Iterator<Item = T> + Clone,
+    star: T,
+    accepts: impl Fn(T, T) -> bool,
+) -> bool {
+    let mut after_star = None;
+    loop {
+        let element = pattern.next();
+        if element == Some(star) {
+            after_star = Some((pattern.clone(), items.clone()));
+            continue;
+        }
+        match (element, items.next(), &mut after_star) {
+            (element, None, _) => return element.is_none(),
+            (Some(element), Some(item), _) if accepts(element, item) => {}
+            (_, _, None) => return false,
+            (_, _, Some((rest, untaken))) => {
+                untaken.next();
+                (pattern, items) = (rest.clone(), untaken.clone());
+            }
+        }
+    }
+}
+
+impl FromStr for PathPattern {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let fault = if !text.starts_with('/') {
+            "does not start with `/`"
+        } else if text.contains("//") {
+            "has an empty segment"
+        } else if text.split('/').any(|segment| segment != "**" && segment.contains("**")) {
+            "has `**` inside a segment; give it a segment of its own, or use `*`"
+        } else if text.contains(['{', '}']) {
+            "has a brace; write `*` for a route's `{name}`"
+        } else {
+            return Ok(Self(text.into()));
+        };
+        Err(Error::new(ErrorKind::InvalidInput, format!("the path pattern {text:?} {fault}")))
+    }
+}
+
+impl fmt::Display for PathPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

@@ -1,0 +1,173 @@
+use std::time::Duration;
+
+use actix_web::HttpRequest;
+
+use super::{
+    Identity, Permission, Subject,
+    redirect::LoginPage,
+    subject::{login_needed, permit_if},
+};
+use crate::{Error, ErrorKind, model::millis, web::Exchange};
+
+/// What a request must meet: one of the [`Rules`](super::Rules), or by itself a guard to `wrap`
+/// around a scope, a resource or a route, inside the session middleware.
+///
+/// Every demand that is added must hold. Without a fitting login the answer is a 401, or for a
+/// browser a redirect to the login page. A login that lacks a role or permission gets a 403. What a
+/// login opens is marked `Cache-Control: no-store`, unless the handler sets that header.
+///
+/// ```
+/// # use std::time::Duration;
+/// # use actix_subsession::auth::Require;
+/// # use actix_web::web;
+/// let fresh_manager = Require::authenticated().role("manager").within(Duration::from_secs(300));
+/// let payouts = web::scope("/payouts").wrap(fresh_manager);
+/// ```
+#[derive(Debug, Clone)]
+#[must_use]
+pub struct Require {
+    level: Level,
+    realm: Option<String>,
+    roles: Vec<String>,
+    permissions: Vec<Permission>,
+    within: Option<Duration>,
+    forbids_creation: bool,
+    is_passive: bool,
+    pub(super) login_page: Option<LoginPage>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
+enum Level {
+    Anonymous,
+    Remembered,
+    Authenticated,
+}
+
+impl Require {
+    fn at(level: Level) -> Self {
+        Self {
+            level,
+            realm: None,
+            roles: Vec::new(),
+            permissions: Vec::new(),
+            within: None,
+            forbids_creation: false,
+            is_passive: false,
+            login_page: None,
+        }
+    }
+
+    /// Lets everybody in, without a look at the session. A demand on the login that is added to it
+    /// makes it [`authenticated`](Self::authenticated).
+    pub fn anonymous() -> Self {
+        Self::at(Level::Anonymous)
+    }
+
+    /// A principal that logged in during this session.
+    pub fn authenticated() -> Self {
+        Self::at(Level::Authenticated)
+    }
+
+    /// A principal that is authenticated or only remembered.
+    pub fn authenticated_or_remembered() -> Self {
+        Self::at(Level::Remembered)
+    }
+
+    fn with_login(mut self) -> Self {
+        if self.level == Level::Anonymous {
+            self.level = Level::Authenticated;
+        }
+        self
+    }
+
+    /// The principal in effect, or one of its aliases, is of this realm. A login from another
+    /// counts as none.
+    pub fn realm(mut self, realm: impl Into<String>) -> Self {
+        self.realm = Some(realm.into());
+        self.with_login()
+    }
+
+    /// The principal has this role.
+    pub fn role(mut self, role: impl Into<String>) -> Self {
+        self.roles.push(role.into());
+        self.with_login()
+    }
+
+    /// The principal has a permission that implies this one.
+    ///
+    /// # Panics
+    /// If it is no [`Permission`].
+    pub fn permission(mut self, permission: &str) -> Self {
+        let parsed = permission.parse().unwrap_or_else(|error| panic!("{permission:?}: {error}"));
+        self.permissions.push(parsed);
+        self.with_login()
+    }
+
+    /// The principal is authenticated, and logged in no longer ago than `span`.
+    pub fn within(mut self, span: Duration) -> Self {
+        self.within = Some(span);
+        self.level = Level::Authenticated;
+        self
+    }
+
+    /// The request may use sessions that exist, and a call that would create one fails with 403.
+    pub fn no_session_creation(mut self) -> Self {
+        self.forbids_creation = true;
+        self
+    }
+
+    /// The check moves no idle clock, for a route that is polled.
+    pub fn passive(mut self) -> Self {
+        self.is_passive = true;
+        self
+    }
+
+    /// Sends browsers here in place of the [`login_page`](super::AuthBuilder::login_page) of the
+    /// `Auth`.
+    ///
+    /// # Panics
+    /// If it is no path.
+    pub fn login_page(mut self, path: impl Into<String>) -> Self {
+        let page = LoginPage(path.into());
+        page.check().unwrap_or_else(|error| panic!("{error}"));
+        self.login_page = Some(page);
+        self
+    }
+
+    pub(super) fn needs_login(&self) -> bool {
+        self.level > Level::Anonymous
+    }
+
+    pub(super) async fn check(&self, request: &HttpRequest) -> Result<(), Error> {
+        if self.forbids_creation {
+            Exchange::of(request)?.session(request)?.ticket().forbid_creation();
+        }
+        if !self.needs_login() {
+            return Ok(());
+        }
+        let subject = Subject::of(request)?;
+        let subject = if self.is_passive { subject.passive() } else { subject };
+        self.realm.iter().try_for_each(|realm| subject.auth.check_realm(realm))?;
+        let identity = subject.identity().await?.filter(|identity| self.accepts(identity));
+        let identity = identity.ok_or_else(login_needed)?;
+
+        let now = subject.auth.0.sessions.engine().now();
+        if now.saturating_sub(identity.login.authenticated) > millis(self.within) {
+            return Err(Error::new(ErrorKind::Unauthenticated, "this needs a more recent login"));
+        }
+        if self.roles.is_empty() && self.permissions.is_empty() {
+            return Ok(());
+        }
+        let held = subject.grants(&identity).await?;
+        permit_if(
+            self.roles.iter().all(|role| held.has_role(role))
+                && self.permissions.iter().all(|permission| held.permits(permission)),
+        )
+    }
+
+    fn accepts(&self, identity: &Identity) -> bool {
+        let is_in = |realm: &String| identity.in_effect().any(|one| one.realm() == realm);
+        (identity.is_authenticated() || self.level == Level::Remembered)
+            && self.realm.as_ref().is_none_or(is_in)
+    }
+}

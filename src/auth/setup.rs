@@ -1,0 +1,202 @@
+use std::{
+    fmt,
+    future::{Ready, ready},
+    sync::Arc,
+    time::Duration,
+};
+
+use actix_web::{FromRequest, HttpRequest, dev::Payload};
+
+use super::{
+    AtMaxLogins, Grants, Principal, Realm, Strategy, Subject, cap::Cap, grants::GrantCache,
+    realm::Realms, redirect::LoginPage,
+};
+use crate::{Error, ErrorKind, Session, Sessions, model::millis};
+
+/// Which session holds a login.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LoginOn {
+    /// The one that the request selects. A parent's login counts for no child. The default.
+    #[default]
+    Selected,
+    /// The parent, whichever child the request selects, and it counts for all children: one login,
+    /// many tabs. A logout ends the parent.
+    Parent,
+}
+
+/// The realms and login settings of one system, and the way to its logins from outside a request.
+///
+/// Give it to an `App` or a `Scope` with `app_data`; the innermost counts, and is also an extractor.
+/// A login from a realm that it does not have counts as none. Clones are cheap and share everything.
+#[derive(Clone)]
+pub struct Auth(pub(super) Arc<Settings>);
+
+pub(super) struct Settings {
+    pub(super) sessions: Sessions,
+    pub(super) realms: Realms,
+    pub(super) login_on: LoginOn,
+    pub(super) login_page: Option<LoginPage>,
+    pub(super) cap: Option<Cap>,
+    cache: Option<GrantCache>,
+}
+
+impl Auth {
+    /// Starts with no realm, no login page, no cap on logins and no cache.
+    pub fn builder(sessions: &Sessions) -> AuthBuilder {
+        AuthBuilder(Settings {
+            sessions: sessions.clone(),
+            realms: Realms::new(),
+            login_on: LoginOn::default(),
+            login_page: None,
+            cap: None,
+            cache: None,
+        })
+    }
+
+    /// The subject of a session that did not come from the extractor: a sibling, or one opened by id.
+    pub fn subject(&self, session: Session) -> Subject {
+        Subject::new(self.clone(), session)
+    }
+
+    /// Drops what this process has cached of the principal's grants.
+    pub fn invalidate_grants(&self, principal: &Principal) {
+        self.0.cache.iter().for_each(|cache| cache.invalidate(principal));
+    }
+
+    /// Drops all grants that this process has cached.
+    pub fn invalidate_all_grants(&self) {
+        self.0.cache.iter().for_each(GrantCache::invalidate_all);
+    }
+
+    pub(super) async fn grants(&self, principal: &Principal) -> Result<Arc<Grants>, Error> {
+        let Settings { sessions, realms, cache, .. } = &*self.0;
+        match cache {
+            Some(cache) => cache.get_or_ask(principal, sessions.engine().now(), realms).await,
+            None => realms.grants(principal).await.map(Arc::new),
+        }
+    }
+
+    pub(super) fn check_realm(&self, realm: &str) -> Result<(), Error> {
+        if self.0.realms.has(realm) {
+            return Ok(());
+        }
+        Err(bad(format!("this `Auth` has no realm {realm:?}; add it with `AuthBuilder::realm`")))
+    }
+
+    pub(super) fn of(request: &HttpRequest) -> Result<&Self, Error> {
+        request.app_data().ok_or_else(|| {
+            bad("no `Auth` serves this route; add `.app_data(auth.clone())` to the App or Scope \
+                 that has the route or the guard"
+                .into())
+        })
+    }
+}
+
+impl FromRequest for Auth {
+    type Error = Error;
+    type Future = Ready<Result<Self, Error>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(Self::of(request).cloned())
+    }
+}
+
+/// Sets up an [`Auth`].
+#[derive(Debug)]
+#[must_use]
+pub struct AuthBuilder(Settings);
+
+impl AuthBuilder {
+    /// Adds a realm. Its `name` is stored with each login, so keep it across releases.
+    pub fn realm(mut self, name: impl Into<String>, realm: impl Realm) -> Self {
+        self.0.realms.add(name.into(), realm);
+        self
+    }
+
+    /// How several realms decide on a login. Default: the first that accepts.
+    pub fn strategy(mut self, strategy: Strategy) -> Self {
+        self.0.realms.strategy = strategy;
+        self
+    }
+
+    /// How long one call to a realm may take before it counts as an outage. Default: 10 s.
+    pub fn realm_timeout(mut self, timeout: Duration) -> Self {
+        self.0.realms.timeout = timeout;
+        self
+    }
+
+    /// Which session holds a login. Default: the selected one.
+    pub fn login_on(mut self, login_on: LoginOn) -> Self {
+        self.0.login_on = login_on;
+        self
+    }
+
+    /// Where a guard sends a browser that has to log in. Without one, it gets the 401.
+    ///
+    /// A segment `{key}` stands for the selected key. The query gets the parameters that the
+    /// selector reads, and `next` for [`ReturnTo`](super::ReturnTo).
+    pub fn login_page(mut self, path: impl Into<String>) -> Self {
+        self.0.login_page = Some(LoginPage(path.into()));
+        self
+    }
+
+    /// Lets each principal have at most `max` logins, on all nodes together. Default: any number.
+    pub fn max_logins(mut self, max: usize, at_max: AtMaxLogins) -> Self {
+        self.0.cap = Some(Cap { max, at_max });
+        self
+    }
+
+    /// Keeps the grants of up to `capacity` principals for `keep_for`, in this process. By default
+    /// each request asks the realm.
+    pub fn cache_grants(mut self, keep_for: Duration, capacity: usize) -> Self {
+        self.0.cache = Some(GrantCache::new(millis(keep_for), capacity));
+        self
+    }
+
+    /// Checks the settings.
+    ///
+    /// # Errors
+    /// `Setup`, with the remedy, if there is no realm, two share a name, a limit or span is zero, or
+    /// the login page is no path.
+    pub fn build(self) -> Result<Auth, Error> {
+        let Settings { realms, login_page, cap, cache, .. } = &self.0;
+        let is_repeated = |name: &&str| realms.names().filter(|other| other == name).count() > 1;
+        if realms.names().next().is_none() {
+            return Err(bad("an `Auth` needs a realm; add one with `realm`".into()));
+        }
+        if let Some(name) = realms.names().find(is_repeated) {
+            return Err(bad(format!("two realms are called {name:?}; rename one")));
+        }
+        let zeros = [
+            ("realm_timeout", realms.timeout.is_zero()),
+            ("max_logins", cap.is_some_and(|cap| cap.max == 0)),
+            ("cache_grants", cache.as_ref().is_some_and(|it| it.keep_for == 0 || it.capacity == 0)),
+        ];
+        if let Some((setting, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
+            return Err(bad(format!("{setting} was given zero; give more, or leave it unset")));
+        }
+        login_page.iter().try_for_each(LoginPage::check)?;
+        Ok(Auth(Arc::new(self.0)))
+    }
+}
+
+pub(super) fn bad(message: String) -> Error {
+    Error::new(ErrorKind::Setup, message)
+}
+
+impl fmt::Debug for Settings {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Auth")
+            .field("realms", &self.realms.names().collect::<Vec<_>>())
+            .field("strategy", &self.realms.strategy)
+            .field("login_on", &self.login_on)
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Auth {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}

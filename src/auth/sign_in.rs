@@ -1,0 +1,244 @@
+//! The calls of a [`Subject`] that change its login.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{
+    Credentials, Identity, LoginOn, Principal, Subject,
+    subject::{login_needed, look},
+};
+use crate::{
+    EndReason, Error, ErrorKind, Session,
+    model::{Login, Node, PARENT, Serial, Visit},
+    session::Intent,
+};
+
+/// Whether a login outlives its session.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Remember {
+    /// It ends with the session, unless the same principal is remembered here already.
+    No,
+    /// The server keeps it for [`remember_for`](crate::Builder::remember_for), behind a second
+    /// cookie. Once the session is gone, the subject is remembered and not authenticated.
+    Yes,
+}
+
+/// What a login finds in its place.
+struct Former {
+    held: Option<Arc<Login>>,
+    remembered: Option<Arc<Login>>,
+}
+
+impl Former {
+    fn logins(&self) -> impl Iterator<Item = &Arc<Login>> {
+        self.held.iter().chain(&self.remembered)
+    }
+
+    /// The logins of `principal` that the new one carries on.
+    fn continued_by(&self, principal: &Principal) -> Vec<Uuid> {
+        let own = self.logins().filter(|login| login.principal == *principal && !login.is_recalled);
+        own.map(|login| login.id).collect()
+    }
+}
+
+impl Subject {
+    /// Has the realms check `credentials`, and then does what [`sign_in`](Self::sign_in) does.
+    ///
+    /// # Errors
+    /// `Unauthenticated`, alike for an unknown account and a wrong secret, and `Unavailable` if a
+    /// realm that could have changed the outcome failed. An earlier login then stays.
+    pub async fn login(
+        &self,
+        credentials: Credentials,
+        remember: Remember,
+    ) -> Result<Identity, Error> {
+        let (principal, aliases) = self.auth.0.realms.authenticate(&credentials).await?;
+        self.establish(principal, aliases, remember).await
+    }
+
+    /// Logs in a principal that the app has verified itself, as with OAuth or a passkey.
+    ///
+    /// One step creates the session, sets the login and [renews](Session::renew) the token. The
+    /// attributes stay, unless they were another principal's.
+    ///
+    /// # Errors
+    /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
+    /// `InvalidInput` for [`Remember::Yes`] with a token in a header; `NoResponse` if the response
+    /// has left.
+    pub async fn sign_in(
+        &self,
+        principal: Principal,
+        remember: Remember,
+    ) -> Result<Identity, Error> {
+        self.auth.check_realm(principal.realm())?;
+        self.establish(principal, Vec::new(), remember).await
+    }
+
+    async fn establish(
+        &self,
+        principal: Principal,
+        aliases: Vec<Principal>,
+        remember: Remember,
+    ) -> Result<Identity, Error> {
+        if remember == Remember::Yes && !self.can_remember {
+            let message = "remember-me needs a cookie, and this token travels in a header";
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        let (holder, ticket) = (self.holder(), self.session.ticket());
+        let held = look(&holder, |visit| visit.login().cloned()).await?.flatten();
+        let former = Former { held, remembered: self.remembered_login().await? };
+        let continued = former.continued_by(&principal);
+        let mut login = Login {
+            id: self.auth.admit(&principal, &continued).await?,
+            principal,
+            aliases,
+            assumed: Vec::new(),
+            authenticated: ticket.sessions.engine().now(),
+            client: ticket.client(),
+            remembered_in: None,
+            is_recalled: false,
+        };
+
+        let was_remembered = former.remembered.as_ref().map(|old| old.principal == login.principal);
+        if remember == Remember::Yes || was_remembered == Some(true) {
+            login.remembered_in = Some(store_copy(&holder, login.clone()).await?);
+        } else if was_remembered == Some(false) {
+            // Or the former user would be back when this session expires.
+            forget_copy(&holder).await?;
+        }
+        if let Err(error) = self.complete(&holder, &login, &former, &continued).await {
+            self.withdraw(&holder, &login).await;
+            return Err(error);
+        }
+        tracing::debug!(login = %login.id, realm = login.principal.realm(), "logged in");
+        Ok(Identity { login: Arc::new(login), is_remembered: false })
+    }
+
+    async fn complete(
+        &self,
+        holder: &Session,
+        login: &Login,
+        former: &Former,
+        continued: &[Uuid],
+    ) -> Result<(), Error> {
+        let (new, login_on) = (login.clone(), self.auth.0.login_on);
+        let remembered = former.remembered.clone();
+        let installing = holder.call(Intent::Renew, move |visit| {
+            install(visit, new.clone(), remembered.as_deref(), login_on)
+        });
+        holder.ticket().leave_behind(installing.await?);
+
+        // The former login may live on elsewhere: as a copy whose cookie was lost, or in the session
+        // that the browser had before it restarted.
+        let lives_on = former.logins().filter(|old| old.remembered_in.is_some());
+        let mut lives_on: Vec<_> = lives_on.map(|old| (old.id, &old.principal)).collect();
+        lives_on.dedup();
+        for (id, principal) in lives_on {
+            self.auth.revoke_where(principal, move |other| other == id).await?;
+        }
+        self.auth.enforce_cap(login, continued).await
+    }
+
+    /// Takes back as much of a failed login as came about. The caller has the error to report.
+    async fn withdraw(&self, holder: &Session, login: &Login) {
+        let id = login.id;
+        let removal = holder.call(Intent::Read, move |visit| match visit.login() {
+            Some(held) if held.id == id => visit.set_login(None),
+            _ => Ok(()),
+        });
+        let mut outcome = removal.await;
+        if login.remembered_in.is_some() {
+            outcome = outcome.and(forget_copy(holder).await);
+        }
+        if let Err(error) = outcome {
+            tracing::debug!(login = %id, %error, "a failed login could not be taken back");
+        }
+    }
+
+    /// Ends the session that holds the login, with its attributes and assumed principals, and
+    /// forgets it if it was remembered. It is no error if nobody is logged in.
+    pub async fn logout(&self) -> Result<(), Error> {
+        self.holder().invalidate().await
+    }
+
+    /// Acts as `principal`, with its grants alone, until [`release_run_as`](Self::release_run_as).
+    /// It renews the token, and leaves the attributes as they are.
+    ///
+    /// **Check first that the subject may do so**: this call asks no realm.
+    ///
+    /// # Errors
+    /// `Unauthenticated` unless the subject is authenticated; `Setup` if the [`Auth`](super::Auth)
+    /// lacks the principal's realm; `NoResponse` if the response has left.
+    pub async fn run_as(&self, principal: Principal) -> Result<(), Error> {
+        self.auth.check_realm(principal.realm())?;
+        let identity = self.require_authenticated().await?;
+        self.change_assumed(&identity, move |assumed| assumed.push(principal.clone())).await
+    }
+
+    /// Stops acting as the principal that was assumed last, renews the token, and returns that
+    /// principal. `None`, and no change, if there is none.
+    ///
+    /// # Errors
+    /// `Unauthenticated` unless the subject is authenticated; `NoResponse` if the response has left.
+    pub async fn release_run_as(&self) -> Result<Option<Principal>, Error> {
+        let identity = self.require_authenticated().await?;
+        if identity.assumed().is_empty() {
+            return Ok(None);
+        }
+        self.change_assumed(&identity, Vec::pop).await
+    }
+
+    async fn change_assumed<T: Send + 'static>(
+        &self,
+        identity: &Identity,
+        change: impl Fn(&mut Vec<Principal>) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (holder, id) = (self.holder(), identity.login.id);
+        let changing = holder.call(Intent::Renew, move |visit| {
+            let held = visit.login().filter(|login| login.id == id).ok_or_else(login_needed)?;
+            let mut login = Login::clone(held);
+            let answer = change(&mut login.assumed);
+            visit.set_login(Some(login)).map(|()| answer)
+        });
+        changing.await
+    }
+}
+
+/// Returns the children that ended because they were somebody else's.
+fn install(
+    visit: &mut Visit<'_, '_>,
+    login: Login,
+    remembered: Option<&Login>,
+    login_on: LoginOn,
+) -> Result<Vec<Serial>, Error> {
+    let former = visit.login().map(Arc::as_ref).or(remembered);
+    if former.is_none_or(|former| former.principal == login.principal) {
+        return visit.set_login(Some(login)).map(|()| Vec::new());
+    }
+    visit.set_login_afresh(login)?;
+    if login_on == LoginOn::Selected {
+        return Ok(Vec::new());
+    }
+    let shared_it = |node: &Node| node.serial != PARENT && node.login.is_none();
+    let nodes = visit.parent().nodes().map(|(_, node)| node);
+    let ended = nodes.filter(|node| shared_it(node)).map(|node| node.serial).collect();
+    visit.end_where(EndReason::Invalidated, shared_it);
+    Ok(ended)
+}
+
+/// Remembers `login` under a new remember-me token. Returns the parent that holds the copy.
+async fn store_copy(holder: &Session, login: Login) -> Result<Uuid, Error> {
+    let copy = holder.to_be_remembered();
+    let storing = copy.call(Intent::Renew, move |visit| {
+        let parent = visit.parent().id;
+        let login = Login { remembered_in: Some(parent), ..login.clone() };
+        visit.set_login(Some(login)).map(|()| parent)
+    });
+    storing.await
+}
+
+async fn forget_copy(holder: &Session) -> Result<(), Error> {
+    holder.to_be_remembered().end(|visit| visit.end(EndReason::Invalidated)).await
+}

@@ -1,0 +1,249 @@
+use std::{
+    fmt,
+    future::{Ready, ready},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+};
+
+use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload};
+
+use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::Held, setup::bad};
+use crate::{
+    Error, ErrorKind, Session,
+    model::{Login, Visit},
+    session::{Failure, Intent},
+    web::Exchange,
+};
+
+/// Whoever uses the selected session: a principal, or nobody.
+///
+/// A handler gets it as an argument, behind the session middleware and with an [`Auth`] in the
+/// `app_data`. Like a [`Session`] it is a handle that can be cloned and sent to other tasks. Each
+/// call looks at the login as it is now, so after a logout or a revocation every check fails. A
+/// handle that a renewal has shut out sees nobody.
+///
+/// Roles and permissions are those of the principal in effect, also if it is only remembered. The
+/// realm is asked once for a request, and for each check after the response has left.
+///
+/// # Errors
+/// Besides those listed with it, a call can fail like one of a [`Session`], and with `Unavailable`
+/// if a realm fails.
+#[derive(Clone)]
+pub struct Subject {
+    pub(super) auth: Auth,
+    pub(super) session: Session,
+    pub(super) can_remember: bool,
+    is_passive: bool,
+    /// Kept, so that it stays on the remembered login that it has seen.
+    remembered: Arc<OnceLock<Session>>,
+    asked: Option<Asked>,
+}
+
+/// The grants that one request has asked for, shared by its guards and extractors.
+#[derive(Clone, Default)]
+struct Asked(Arc<Mutex<Vec<Answer>>>);
+
+type Answer = (Auth, Principal, Arc<Grants>);
+
+impl Asked {
+    fn answers(&self) -> MutexGuard<'_, Vec<Answer>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    async fn grants(&self, auth: &Auth, principal: &Principal) -> Result<Arc<Grants>, Error> {
+        let is_it = |(of, whose, _): &&Answer| Arc::ptr_eq(&of.0, &auth.0) && whose == principal;
+        if let Some((.., grants)) = self.answers().iter().find(is_it) {
+            return Ok(grants.clone());
+        }
+        let grants = auth.grants(principal).await?;
+        self.answers().push((auth.clone(), principal.clone(), grants.clone()));
+        Ok(grants)
+    }
+}
+
+impl Subject {
+    pub(super) fn new(auth: Auth, session: Session) -> Self {
+        let remembered = Arc::default();
+        Self { auth, session, can_remember: true, is_passive: false, remembered, asked: None }
+    }
+
+    pub(super) fn of(request: &HttpRequest) -> Result<Self, Error> {
+        let (exchange, auth) = (Exchange::of(request)?, Auth::of(request)?);
+        if !Arc::ptr_eq(exchange.setup.sessions.engine(), auth.0.sessions.engine()) {
+            return Err(
+                bad("build the `Auth` on the `Sessions` of this route's middleware".into()),
+            );
+        }
+        let session = exchange.session(request)?.clone();
+        let asked = request.extensions_mut().get_or_insert_with(Asked::default).clone();
+        let can_remember = exchange.can_remember();
+        Ok(Self { can_remember, asked: Some(asked), ..Self::new(auth.clone(), session) })
+    }
+
+    /// The selected session.
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    /// The same subject with calls that move no idle clock, for polling.
+    #[must_use]
+    pub fn passive(&self) -> Self {
+        Self { session: self.session.passive(), is_passive: true, ..self.clone() }
+    }
+
+    /// The session that holds the login.
+    pub(super) fn holder(&self) -> Session {
+        match self.auth.0.login_on {
+            LoginOn::Selected => self.session.clone(),
+            LoginOn::Parent => self.session.parent(),
+        }
+    }
+
+    /// Who it is, and how that is known; `None` for nobody.
+    pub async fn identity(&self) -> Result<Option<Identity>, Error> {
+        let login_on = self.auth.0.login_on;
+        // Through the selected session, whose clock must move and whose handle outlives a renewal.
+        let held = look(&self.session, move |visit| match login_on {
+            LoginOn::Selected => visit.node().map(|node| node.login.clone()),
+            LoginOn::Parent => visit.parent().is_live().then(|| visit.parent().root.login.clone()),
+        });
+        let Some(held) = held.await? else { return Ok(None) };
+        let is_unclaimed = matches!(held, Some(None));
+        let identity = match held.flatten() {
+            Some(login) if !login.is_recalled => Identity { login, is_remembered: false },
+            mark => match self.remembered_login().await? {
+                Some(login) if mark.is_none_or(|mark| mark.principal == login.principal) => {
+                    Identity { login, is_remembered: true }
+                }
+                _ => return Ok(None),
+            },
+        };
+        let is_ours = |principal: &Principal| self.auth.0.realms.has(principal.realm());
+        if !(is_ours(identity.real_principal()) && is_ours(identity.principal())) {
+            return Ok(None);
+        }
+        if is_unclaimed {
+            self.claim_session(&identity.login).await?;
+        }
+        Ok(Some(identity))
+    }
+
+    pub(super) async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
+        if self.session.ticket().companion().is_none() {
+            return Ok(None);
+        }
+        let copy = self.remembered.get_or_init(|| self.holder().to_be_remembered());
+        let copy = if self.is_passive { &copy.passive() } else { copy };
+        Ok(look(copy, |visit| visit.login().cloned()).await?.flatten())
+    }
+
+    /// Ties a session without a login to the remembered one that uses it.
+    async fn claim_session(&self, remembered: &Login) -> Result<(), Error> {
+        let mark = Login { is_recalled: true, ..remembered.clone() };
+        let holder = self.holder();
+        let claiming = holder.try_call(Intent::Read, move |visit| match visit.node() {
+            Some(node) if node.login.is_none() => visit.set_login(Some(mark.clone())),
+            _ => Ok(()),
+        });
+        match claiming.await {
+            // A full session must not lock its user out.
+            Err(Failure::Error(error)) if error.kind() != ErrorKind::TooLarge => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// The principal in effect, authenticated or only remembered; `None` for nobody.
+    pub async fn principal(&self) -> Result<Option<Principal>, Error> {
+        Ok(self.identity().await?.map(|identity| identity.principal().clone()))
+    }
+
+    /// Whether somebody logged in during this session.
+    pub async fn is_authenticated(&self) -> Result<bool, Error> {
+        Ok(self.identity().await?.is_some_and(|identity| identity.is_authenticated()))
+    }
+
+    /// Whether the principal has `role`. Nobody has none.
+    pub async fn has_role(&self, role: &str) -> Result<bool, Error> {
+        let Some(identity) = self.identity().await? else { return Ok(false) };
+        Ok(self.grants(&identity).await?.has_role(role))
+    }
+
+    /// Whether one of the principal's permissions implies `wanted`. Nobody has none.
+    pub async fn is_permitted(&self, wanted: &Permission) -> Result<bool, Error> {
+        let Some(identity) = self.identity().await? else { return Ok(false) };
+        Ok(self.grants(&identity).await?.permits(wanted))
+    }
+
+    /// Who logged in during this session.
+    ///
+    /// # Errors
+    /// `Unauthenticated` for nobody, and for a principal that is only remembered.
+    pub async fn require_authenticated(&self) -> Result<Identity, Error> {
+        self.identity().await?.filter(Identity::is_authenticated).ok_or_else(login_needed)
+    }
+
+    /// Who it is, if it has `role`.
+    ///
+    /// # Errors
+    /// `Unauthenticated` for nobody, and `Forbidden` without the role.
+    pub async fn require_role(&self, role: &str) -> Result<Identity, Error> {
+        let identity = self.identity().await?.ok_or_else(login_needed)?;
+        permit_if(self.grants(&identity).await?.has_role(role)).map(|()| identity)
+    }
+
+    /// Who it is, if one of its permissions implies `wanted`.
+    ///
+    /// # Errors
+    /// `Unauthenticated` for nobody, and `Forbidden` without the permission.
+    pub async fn require_permission(&self, wanted: &Permission) -> Result<Identity, Error> {
+        let identity = self.identity().await?.ok_or_else(login_needed)?;
+        permit_if(self.grants(&identity).await?.permits(wanted)).map(|()| identity)
+    }
+
+    pub(super) async fn grants(&self, identity: &Identity) -> Result<Held, Error> {
+        let asked = self.asked.as_ref().filter(|_| self.session.ticket().is_open());
+        let mut held = Vec::new();
+        for principal in identity.in_effect() {
+            held.push(match asked {
+                Some(asked) => asked.grants(&self.auth, principal).await?,
+                None => self.auth.grants(principal).await?,
+            });
+        }
+        Ok(Held(held))
+    }
+}
+
+/// Reads from the session. `None` if it has ended, or a renewal has shut the handle out.
+pub(super) async fn look<T: Send + 'static>(
+    session: &Session,
+    look: impl Fn(&Visit<'_, '_>) -> T + Send + 'static,
+) -> Result<Option<T>, Error> {
+    match session.try_call(Intent::Read, move |visit| Ok(look(visit))).await {
+        Ok(seen) => Ok(Some(seen)),
+        Err(Failure::Refused(_)) => Ok(None),
+        Err(Failure::Error(error)) => Err(error),
+    }
+}
+
+pub(super) fn login_needed() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "this needs a login")
+}
+
+pub(super) fn permit_if(is_granted: bool) -> Result<(), Error> {
+    let refusal = || Error::new(ErrorKind::Forbidden, "the principal lacks a role or permission");
+    is_granted.then_some(()).ok_or_else(refusal)
+}
+
+impl FromRequest for Subject {
+    type Error = Error;
+    type Future = Ready<Result<Self, Error>>;
+
+    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
+        ready(Self::of(request))
+    }
+}
+
+impl fmt::Debug for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Subject").field("session", &self.session).finish_non_exhaustive()
+    }
+}

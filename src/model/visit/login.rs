@@ -1,0 +1,52 @@
+//! What a call can do to a login.
+
+use std::sync::Arc;
+
+use super::Visit;
+use crate::{
+    Error, ErrorKind,
+    model::{Attributes, Birth, Login, Node},
+};
+
+impl Visit<'_, '_> {
+    pub(crate) fn login(&self) -> Option<&Arc<Login>> {
+        self.node()?.login.as_ref()
+    }
+
+    /// Replaces the login and keeps the attributes. It creates the session.
+    pub(crate) fn set_login(&mut self, login: Option<Login>) -> Result<(), Error> {
+        self.install(self.attributes()?.into_owned(), login)
+    }
+
+    /// Replaces the login, and drops the attributes that somebody else left in the session.
+    pub(crate) fn set_login_afresh(&mut self, login: Login) -> Result<(), Error> {
+        let birth = match &self.parent.root.login {
+            Some(other) if other.principal != login.principal => Birth::Empty,
+            _ => self.rules().birth,
+        };
+        self.install(self.first_attributes(birth)?, Some(login))
+    }
+
+    fn install(&mut self, attributes: Arc<Attributes>, login: Option<Login>) -> Result<(), Error> {
+        let login = login.map(Arc::new);
+        let Some(old) = self.node() else { return self.be_born(attributes, login) };
+        let new = Node { attributes, login, ..old.clone() };
+        self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
+        *self.node_mut() = new;
+        self.turn.logins_changed = true;
+        self.parent.recount(self.turn.rules);
+        Ok(())
+    }
+
+    pub(crate) fn forbid_creation(&mut self) {
+        self.may_create = false;
+    }
+
+    pub(super) fn check_creation(&self) -> Result<(), Error> {
+        if self.may_create {
+            return Ok(());
+        }
+        let message = "a rule with `no_session_creation` forbids this request to create a session";
+        Err(Error::new(ErrorKind::Forbidden, message))
+    }
+}
