@@ -1,5 +1,6 @@
 //! Tests that need servers, child processes or heavy tools: a module per topic.
 
 mod browser;
+mod demo;
 mod redis_store;
 mod stores;

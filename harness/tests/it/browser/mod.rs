@@ -1,5 +1,6 @@
-//! The tab script in Chromium.
+//! The tab script and the demo in Chromium.
 
 mod carrying;
+mod demo;
 mod identity;
 mod site;
