@@ -152,11 +152,12 @@ impl Select {
     }
 
     pub(crate) fn query_parameters(&self) -> impl Iterator<Item = &str> {
-        self.sources().into_iter().filter_map(|source| match source {
+        let names = self.sources().into_iter().filter_map(|source| match source {
             Source::Query(name) => Some(name.as_str()),
-            Source::Tab => Some(tabs::key::PARAMETER),
             _ => None,
-        })
+        });
+        // Always, since a page belongs to its tab even where the login belongs to a site.
+        names.chain([tabs::key::PARAMETER])
     }
 
     pub(super) fn key(
