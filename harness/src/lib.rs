@@ -1,6 +1,7 @@
 //! Servers, processes and clients for the tests in `tests/`.
 
 pub mod browser;
+pub mod evidence;
 pub mod http;
 pub mod process;
 pub mod proxy;

@@ -2,5 +2,6 @@
 
 mod browser;
 mod demo;
+mod evidence;
 mod redis_store;
 mod stores;
