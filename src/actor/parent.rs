@@ -200,8 +200,6 @@ impl ParentActor {
         self.route.set_watched(true);
         let watchers = self.watchers.get_or_insert_with(|| Box::new(Watchers::new()));
         watchers.add(letter, &self.route.engine);
-        // A later call of the same batch may have ended its session.
-        watchers.review(&mut self.parent, &self.route.engine);
         self.tend_watchers(|_| {});
         None
     }
@@ -296,6 +294,7 @@ impl ParentActor {
                     .into_iter()
                     .filter_map(|letter| self.keep_if_waiting(letter))
                     .collect();
+                // With every watcher in place: a later call of the batch may have ended its session.
                 self.announce(events);
                 let answers: Vec<_> = answers.into_iter().map(Letter::open).collect();
                 self.proceed(self.route.engine.now(), ctx);
