@@ -343,7 +343,9 @@ impl State {
             ),
             passive: wish.passive,
         };
-        let verify = !(self.is_open && self.is_verified) || wish.intent == Intent::Watch;
+        // A write that changes nothing in a stale cache would otherwise never reach the store.
+        let only_reads = matches!(wish.intent, Intent::Read | Intent::Family);
+        let verify = !(only_reads && self.is_open && self.is_verified);
         Plan::Send { address: Address { parent, claim, epoch: self.epoch }, verify }
     }
 

@@ -33,3 +33,28 @@ async fn every_wait_ends_when_it_shares_a_commit_with_the_end(storage: Storage) 
     end.await.unwrap();
     assert_eq!(in_time(second).await.unwrap(), EndReason::Invalidated);
 }
+
+/// A request has checked its node's cache, and another node then changes the session.
+#[tokio::test]
+async fn a_write_that_changes_nothing_in_a_stale_cache_still_reaches_the_store() {
+    let storage = Storage::named("redis").await;
+    let here = storage.builder().start().await.unwrap();
+    let there = storage.builder().start().await.unwrap();
+    let request = Browser::new(&here).session();
+    request.insert("state", "open").await.unwrap();
+    let other = there.open(&id_of(&request).await).await.unwrap();
+
+    other.insert("state", "closed").await.unwrap();
+    request.insert("state", "open").await.unwrap();
+    assert_eq!(other.get::<String>("state").await.unwrap().unwrap(), "open");
+
+    other.insert("flash", 1).await.unwrap();
+    assert_eq!(request.remove::<Value>("flash").await.unwrap(), Some(1.into()));
+
+    other.child("shop").unwrap().create().await.unwrap();
+    request.child("shop").unwrap().invalidate().await.unwrap();
+    assert!(other.children().await.unwrap().is_empty());
+
+    other.invalidate().await.unwrap();
+    assert_eq!(request.insert("state", "open").await.unwrap_err().kind(), ErrorKind::Ended);
+}
