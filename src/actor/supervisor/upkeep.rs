@@ -8,7 +8,8 @@ use uuid::Uuid;
 use super::{Keep, Place, Supervisor, dismiss, wake};
 use crate::{
     actor::{parent::Remind, sleeper::Sleeper},
-    model::{EndReason, Millis, NEVER, Parent, Turn},
+    model::{EndReason, Millis, NEVER, Parent, Tally, Turn},
+    store::record::has_unsaved_clocks,
 };
 
 /// How many deadlines are handled before calls get their turn, and how many reminders may be
@@ -148,8 +149,15 @@ impl Supervisor {
         match self.entries.get(&parent).map(|entry| &entry.place) {
             Some(Place::Awake(route)) => dismiss(route),
             Some(Place::Asleep(sleeper)) if self.engine.store.is_some() => {
-                self.unload(sleeper);
-                self.remove(parent);
+                // One whose worker has stopped had no time to store its last access.
+                let replica = wake(sleeper);
+                if !has_unsaved_clocks(&replica.parent) {
+                    self.engine.counters.replace(replica.parent.tally(), Tally::default());
+                    self.remove(parent);
+                } else if let (route, Some(launch)) = self.prepare(replica, Keep::No) {
+                    dismiss(&route);
+                    self.place(parent, launch, None);
+                }
             }
             Some(Place::Asleep(_)) => {
                 self.turn_in_sleep(parent, |parent, turn| parent.end(turn, EndReason::Shutdown))

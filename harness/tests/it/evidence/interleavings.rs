@@ -58,3 +58,20 @@ async fn a_write_that_changes_nothing_in_a_stale_cache_still_reaches_the_store()
     other.invalidate().await.unwrap();
     assert_eq!(request.insert("state", "open").await.unwrap_err().kind(), ErrorKind::Ended);
 }
+
+on_stores!([file, redis] the_last_access_survives_a_server_that_stops_before_the_shutdown);
+async fn the_last_access_survives_a_server_that_stops_before_the_shutdown(storage: Storage) {
+    let clock = Clock::new();
+    let sessions = storage.builder().clock(clock.clone()).start().await.unwrap();
+    let site = Site::start(&sessions);
+    let browser = site.client();
+    let id = site.request(&browser, None, async |it, _| it.create().await).await.unwrap();
+    clock.advance(Duration::from_secs(1));
+    browser.get("/n").await.expect(200);
+    site.stop().await;
+    sessions.shutdown().await.unwrap();
+
+    let sessions = storage.builder().clock(clock.clone()).start().await.unwrap();
+    let reopened = sessions.open(id.id()).await.unwrap().passive();
+    assert_eq!(reopened.info().await.unwrap().unwrap().last_access(), clock.now());
+}
