@@ -138,7 +138,6 @@ impl Handler<Register> for Supervisor {
     type Result = ();
 
     fn handle(&mut self, Register(host): Register, _: &mut Context<Self>) {
-        self.workers.retain(|worker| !worker.orders.is_closed());
         self.workers.push(host);
     }
 }

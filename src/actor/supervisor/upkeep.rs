@@ -42,6 +42,9 @@ impl Handler<Tick> for Supervisor {
     type Result = MessageResult<Tick>;
 
     fn handle(&mut self, _: Tick, _: &mut Context<Self>) -> Self::Result {
+        // An order that was sent just as its worker stopped is freed only with the sender, and it
+        // may hold a parent.
+        self.workers.retain(|worker| !worker.orders.is_closed());
         self.shed_bytes();
         MessageResult(self.run_timers())
     }
