@@ -25,6 +25,10 @@ impl Client {
         });
         (address.is_some() || agent.is_some()).then(|| Arc::new(Self { address, agent }))
     }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.agent.as_deref().map_or(0, str::len)
+    }
 }
 
 /// Facts about a live session, as they were when asked for.

@@ -39,6 +39,11 @@ impl Node {
         NODE_BYTES + self.payload_bytes()
     }
 
+    /// A client can give each child another agent, so that counts too.
+    fn bytes_as_child(&self, key: &Key) -> usize {
+        key.as_str().len() + self.bytes() + self.client.as_deref().map_or(0, Client::bytes)
+    }
+
     pub(super) fn payload_bytes(&self) -> usize {
         self.attributes.bytes() + self.login.as_deref().map_or(0, Login::bytes)
     }
@@ -52,7 +57,7 @@ pub(crate) struct Child {
 
 impl Child {
     pub(super) fn bytes(&self) -> usize {
-        self.key.as_str().len() + self.node.bytes()
+        self.node.bytes_as_child(&self.key)
     }
 }
 
@@ -300,7 +305,7 @@ impl Parent {
             accessed: node.accessed,
             idle: self.idle_timeout(node, rules),
             expires: self.idle_at(node, rules).min(self.own_expiry(rules).0),
-            bytes: key.map_or(self.bytes, |key| key.as_str().len() + node.bytes()),
+            bytes: key.map_or(self.bytes, |key| node.bytes_as_child(key)),
             client: node.client.clone(),
             is_new: false,
         }
