@@ -1,4 +1,4 @@
-use actix::{Context, Handler, Message, Recipient};
+use actix::{Context, Handler, Message, Recipient, dev::RecipientRequest};
 
 use super::Supervisor;
 use crate::{Event, Events, Missed};
@@ -32,7 +32,8 @@ impl Handler<Subscribe> for Supervisor {
     type Result = ();
 
     fn handle(&mut self, Subscribe(recipient): Subscribe, _: &mut Context<Self>) {
-        let mut subscription = Subscription { events: self.sessions().events(), recipient };
+        let mut subscription =
+            Subscription { events: self.sessions().events(), recipient, in_flight: None };
         tokio::task::spawn_local(async move { subscription.forward().await });
     }
 }
@@ -40,12 +41,15 @@ impl Handler<Subscribe> for Supervisor {
 struct Subscription {
     events: Events,
     recipient: Recipient<Notice>,
+    in_flight: Option<RecipientRequest<Notice>>,
 }
 
 impl Subscription {
     async fn forward(&mut self) {
         while let Some(next) = self.events.recv().await {
-            if self.recipient.send(notice(next)).await.is_err() && !self.recipient.connected() {
+            let _ = self.in_flight.insert(self.recipient.send(notice(next))).await;
+            self.in_flight = None;
+            if !self.recipient.connected() {
                 return;
             }
         }
@@ -55,6 +59,8 @@ impl Subscription {
 /// A shutdown waits for no subscriber, so what is left, at most `event_buffer`, goes at once.
 impl Drop for Subscription {
     fn drop(&mut self) {
+        // actix skips a message whose answer nobody waits for. This leaks one empty channel.
+        std::mem::forget(self.in_flight.take());
         while let Some(next) = self.events.try_recv().filter(|_| self.recipient.connected()) {
             self.recipient.do_send(notice(next));
         }

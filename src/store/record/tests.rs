@@ -1,1 +1,160 @@
+use std::{collections::BTreeMap, num::NonZeroU64};
 
+use uuid::Uuid;
+
+use super::*;
+use crate::{
+    EndReason,
+    config::default_rules,
+    model::{Claim, Digest, Key, Kind, Life, Millis, Parent, Principal, Proof, Turn, Visit},
+    store::{Commit, Fields, Version},
+};
+
+const NOW: Millis = 1_800_000_000_000;
+
+fn fixture(name: &str) -> Fields {
+    let mut records: BTreeMap<String, BTreeMap<String, String>> =
+        serde_json::from_str(include_str!("format-1.json")).unwrap();
+    records
+        .remove(name)
+        .unwrap()
+        .into_iter()
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect()
+}
+
+fn open(fields: &Fields) -> Result<Parent, Unreadable> {
+    read_whole(&Parent::unborn(Uuid::nil()), fields, &default_rules())
+}
+
+/// The commit of one call on the child `key`, and the state after it.
+fn step(
+    stored: &Parent,
+    now: Millis,
+    key: &str,
+    work: impl FnOnce(&mut Visit<'_, '_>),
+) -> (Option<Commit>, Parent) {
+    let (rules, key, mut parent) = (default_rules(), Key::stored(key), stored.clone());
+    let mut turn = Turn::new(&rules, now);
+    let claim =
+        Claim { proof: Proof::Trusted, child: None, needs_current_token: false, passive: false };
+    work(&mut Visit::begin(&mut parent, &mut turn, claim, Some(&key), &|| None).unwrap());
+    let draft = Draft { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
+    (draft.commit(&turn, Clocks::Lagging), parent)
+}
+
+fn names(commit: Option<Commit>) -> Vec<String> {
+    let fields = commit.map_or(Vec::new(), |commit| commit.write.unwrap().fields);
+    fields.into_iter().map(|(name, _)| String::from_utf8(name).unwrap()).collect()
+}
+
+fn write_whole(mut parent: Parent) -> Fields {
+    let (rules, stored) = (default_rules(), Parent::unborn(parent.id));
+    let turn = Turn { changed: true, ..Turn::new(&rules, NOW) };
+    let draft =
+        Draft { stored: &stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
+    let fields = draft.commit(&turn, Clocks::Swept).unwrap().write.unwrap().fields;
+    fields.into_iter().map(|(name, value)| (name, value.unwrap())).collect()
+}
+
+#[test]
+fn format_1_opens_whole() {
+    let parent = open(&fixture("browser")).unwrap();
+    assert_eq!(
+        (parent.life, parent.kind, parent.generation, parent.births),
+        (Life::Live, Kind::Browser, 2, 3)
+    );
+    assert_eq!(
+        (parent.digest, &*parent.retired),
+        (Digest([0; 32]), &[(Digest([255; 32]), NOW - 5)][..])
+    );
+    assert_eq!((parent.watched, &*parent.departed), (true, &[(2, EndReason::Evicted)][..]));
+    assert_eq!((parent.root.created, parent.root.accessed), (NOW - 9000, NOW));
+    assert_eq!(parent.root.attributes.get("theme"), Some("\"dark\""));
+    assert_eq!(parent.root.client.as_ref().unwrap().agent.as_deref(), Some("agent/1"));
+
+    let [admin, shop] = &parent.children[..] else { panic!("{parent:?}") };
+    assert_eq!((admin.key.as_str(), admin.node.serial, admin.node.since), ("admin:é", 3, 2));
+    assert_eq!(admin.node.idle, NonZeroU64::new(300_000));
+    assert!(shop.node.attributes.iter().eq([("", "null"), ("cart:1", "[1,2.5,{\"ü\":true}]")]));
+    let login = admin.node.login.as_ref().unwrap();
+    assert_eq!(
+        (&login.principal, login.authenticated),
+        (&Principal::new("staff", "manager"), NOW - 5)
+    );
+    assert_eq!(
+        (&login.aliases[0], &login.assumed[0]),
+        (&Principal::new("directory", "m1"), &Principal::new("staff", "clerk"))
+    );
+    assert!(
+        login.remembered_in.is_some() && login.client.as_ref().unwrap().address.unwrap().is_ipv6()
+    );
+
+    let remembered = open(&fixture("remembered")).unwrap();
+    assert_eq!(
+        (remembered.kind, remembered.children[0].node.login.as_ref().unwrap().id),
+        (Kind::Remember, login.id)
+    );
+    assert_eq!(open(&fixture("ended")).unwrap().life, Life::Ended(EndReason::Invalidated, NOW));
+}
+
+#[test]
+fn what_is_written_is_format_1() {
+    for name in ["browser", "remembered", "ended"] {
+        assert_eq!(write_whole(open(&fixture(name)).unwrap()), fixture(name), "{name}");
+    }
+}
+
+#[test]
+fn only_what_changed_is_written_and_another_node_can_apply_it() {
+    type Work = fn(&mut Visit<'_, '_>);
+    let stored = open(&fixture("browser")).unwrap();
+    let cases: [(&str, Work, &[&str]); 4] = [
+        ("shop", |visit| visit.transact(|all| all.insert("n", 1)).unwrap(), &["a1:n"]),
+        ("shop", |visit| visit.renew(Digest([1; 32])).unwrap(), &["p", "c1"]),
+        ("shop", |visit| visit.end(EndReason::Revoked), &["p", "c1", "a1:", "a1:cart:1"]),
+        ("new", |visit| visit.create().unwrap(), &["p", "c4", "a4:theme"]),
+    ];
+    for (key, work, expected) in cases {
+        let (commit, parent) = step(&stored, NOW, key, work);
+        let changes = commit.clone().unwrap().write.unwrap().fields;
+        assert_eq!(names(commit), expected);
+        assert_eq!(
+            write_whole(read_changes(&stored, &changes, &default_rules()).unwrap()),
+            write_whole(parent)
+        );
+    }
+}
+
+#[test]
+fn a_last_access_is_stored_once_it_lags_by_a_twentieth_of_the_timeout() {
+    let stored = open(&fixture("browser")).unwrap();
+    assert!(names(step(&stored, NOW + 45_000, "shop", |_| ()).0).is_empty());
+    assert_eq!(names(step(&stored, NOW + 45_001, "shop", |_| ()).0), ["p", "c1"]);
+}
+
+#[test]
+fn a_damaged_record_is_corrupt_and_a_later_format_is_newer() {
+    let damage = [
+        ("f", "0"),
+        ("f", "x"),
+        ("p", "{"),
+        ("c1", "[]"),
+        ("c0", ""),
+        ("a1:n", "{"),
+        ("a9:n", "1"),
+        ("z", "1"),
+    ];
+    for (name, value) in damage {
+        let mut fields = fixture("browser");
+        fields.insert(name.into(), value.into());
+        assert!(matches!(open(&fields), Err(Unreadable::Corrupt(_))), "{name}");
+        fields.insert("f".into(), "2".into());
+        assert_eq!(open(&fields).unwrap_err(), Unreadable::Newer(2));
+    }
+    for name in ["f", "p", "c1"] {
+        let mut fields = fixture("browser");
+        fields.remove(name.as_bytes());
+        assert!(matches!(open(&fields), Err(Unreadable::Corrupt(_))), "{name}");
+    }
+}

@@ -8,7 +8,8 @@ mod routes;
 use std::{env, fmt::Debug, time::Duration};
 
 use actix_subsession::{
-    Builder, EndReason, Error, ErrorKind, EventKind, Events, Select, SessionMiddleware, Sessions,
+    Builder, EndReason, Error, ErrorKind, EventKind, Events, Select, Session, SessionMiddleware,
+    Sessions,
     test::{self, Browser, Clock, Footprint},
 };
 use actix_web::{
@@ -156,4 +157,18 @@ pub(crate) fn fails<T: Debug>(result: Result<T, Error>, kind: ErrorKind) -> Stri
     let error = result.unwrap_err();
     assert_eq!(error.kind(), kind, "{error:?}");
     error.to_string()
+}
+
+/// Blocks the thread of the session's actor inside a closure until the result is dropped.
+pub(crate) async fn stall(session: &Session) -> std::sync::mpsc::Sender<()> {
+    let (hold, released) = std::sync::mpsc::channel();
+    let (entered, mut is_inside) = tokio::sync::mpsc::unbounded_channel();
+    let session = session.clone();
+    let wait = move |_: &mut actix_subsession::Transaction<'_>| {
+        let _ = (entered.send(()), released.recv());
+        Ok(())
+    };
+    tokio::spawn(async move { session.transact(wait).await });
+    is_inside.recv().await.unwrap();
+    hold
 }

@@ -29,7 +29,8 @@ impl Default for Gate {
 impl Gate {
     /// The session of the next handler at the gate. The handler goes on when the rest is dropped.
     pub(crate) async fn arrival(&self) -> Arrival {
-        self.1.lock().await.recv().await.unwrap()
+        let next = async { self.1.lock().await.recv().await };
+        tokio::time::timeout(super::MINUTE, next).await.expect("no handler came").unwrap()
     }
 
     fn announce(request: &HttpRequest, session: &Session) -> oneshot::Receiver<()> {

@@ -1,0 +1,152 @@
+//! How a request names its child.
+
+use actix_subsession::{Select, Session};
+use actix_web::{
+    App,
+    test::{self, TestRequest},
+    web::{self, Bytes},
+};
+
+use crate::support::{Server, World};
+
+const FORM: (&str, &str) = ("content-type", "application/x-www-form-urlencoded; charset=UTF-8");
+
+/// The key, `-` for the parent, or the status and body of a refusal.
+async fn picked(select: &Select, request: TestRequest) -> String {
+    let world = World::in_memory(|builder| builder).await;
+    let key = async |session: Session| session.key().unwrap_or("-").to_owned();
+    let app = App::new()
+        .wrap(world.sessions.middleware().select(select.clone()))
+        .default_service(web::to(key));
+    let response = test::call_service(&test::init_service(app).await, request.to_request()).await;
+    let status = response.status().as_u16();
+    let body = String::from_utf8(test::read_body(response).await.into()).unwrap();
+    if status == 200 { body } else { format!("{status} {body}") }
+}
+
+async fn check(select: Select, cases: &[(&str, &str)], request: impl Fn(&str) -> TestRequest) {
+    for (input, expected) in cases {
+        let found = picked(&select, request(input)).await;
+        match expected.split_once(" naming ") {
+            Some((status, origin)) => {
+                assert!(found.starts_with(status) && found.contains(origin), "{input}: {found}")
+            }
+            None => assert_eq!(found, *expected, "{input}"),
+        }
+    }
+}
+
+#[actix_web::test]
+async fn of_a_repeated_query_parameter_the_first_counts() {
+    let cases = [
+        ("/?k=a&k=b", "a"),
+        ("/?x=%FF&%6B=a+b%2B%3D=", "a b+=="),
+        ("/?kk=a&x=k", "-"),
+        ("/?k&k=b", "400 naming `k`"),
+        ("/?k=%FF", "400 naming UTF-8"),
+    ];
+    check(Select::query("k"), &cases, TestRequest::with_uri).await;
+}
+
+#[actix_web::test]
+async fn a_form_field_is_sought_in_the_first_64_kib() {
+    let padding = format!("pad={}", "x".repeat(70_000));
+    let (early, late) = (format!("k=a&{padding}"), format!("{padding}&k=a"));
+    let cases = [
+        ("x=1&k=a+b&k=c", "a b"),
+        ("x=1", "-"),
+        ("", "-"),
+        ("k=", "400 naming form field `k`"),
+        (&early, "a"),
+        (&late, "413 naming `k`"),
+    ];
+    check(Select::form("k"), &cases, |body| {
+        TestRequest::post().insert_header(FORM).set_payload(body.to_owned())
+    })
+    .await;
+    assert_eq!(picked(&Select::form("k"), TestRequest::post().set_json("&k=a&")).await, "-");
+}
+
+#[tokio::test]
+async fn the_handler_still_gets_the_whole_form() {
+    let world = World::new().await;
+    let middleware = world.sessions.middleware().select(Select::form("k"));
+    let echo =
+        async |body: Bytes, session: Session| [session.key().unwrap().as_bytes(), &body].concat();
+    let server =
+        Server::start(move || App::new().wrap(middleware.clone()).default_service(web::to(echo)));
+    for padding in [0, 200_000] {
+        let body = format!("k=a&pad={}&last=1", "x".repeat(padding));
+        let echoed = server.client().with_header(FORM.0, FORM.1).send("POST", "/", &body).await;
+        assert!(echoed.body == format!("a{body}"));
+    }
+}
+
+#[actix_web::test]
+async fn a_header_a_path_segment_a_fixed_key_or_a_closure_can_pick() {
+    let cases = [("a", "a"), ("", "400 naming header `x-site`"), ("a\tb", "400 naming control")];
+    check(Select::header("X-Site"), &cases, |value| {
+        TestRequest::get().insert_header(("x-site", value))
+    })
+    .await;
+    let cases = [
+        ("/app/shop/x", "shop"),
+        ("//app//%73hop", "shop"),
+        ("/app/a%2Fb%2541", "a/b%41"),
+        ("/app/", "-"),
+        ("/app/%00", "400 naming path segment 1"),
+    ];
+    check(Select::path_segment(1), &cases, TestRequest::with_uri).await;
+    check(Select::fixed("shop"), &[("/?key=admin", "shop")], TestRequest::with_uri).await;
+    let by_query = Select::custom(|request| request.uri().query().map(str::to_uppercase));
+    check(by_query, &[("/?a", "A"), ("/", "-"), ("/?", "400 naming empty")], TestRequest::with_uri)
+        .await;
+}
+
+#[actix_web::test]
+async fn case_port_and_a_trailing_dot_of_the_host_do_not_matter() {
+    let cases = [
+        ("Shop.Example.ORG.:8080", "shop.example.org"),
+        ("shop.example.org", "shop.example.org"),
+        ("[::1]:80", "[::1]"),
+        ("[::1]", "[::1]"),
+        (":80", "400 naming host"),
+    ];
+    let request = |host: &str| {
+        TestRequest::get()
+            .insert_header(("host", host))
+            .insert_header(("x-forwarded-host", "other"))
+    };
+    check(Select::host(), &cases, request).await;
+}
+
+#[actix_web::test]
+async fn or_takes_the_first_that_is_present_and_a_bad_one_is_not_skipped() {
+    let cases = [("/?a=1&b=2", "1"), ("/?b=2", "2"), ("/", "-"), ("/?a=&b=2", "400 naming `a`")];
+    check(Select::query("a").or(Select::query("b")), &cases, TestRequest::with_uri).await;
+}
+
+#[actix_web::test]
+async fn no_spelling_of_one_joined_part_can_forge_another() {
+    let cases = [
+        ("/?site=shop&tab=1", "shop:1"),
+        ("/?site=shop:1", "shop%3A1:"),
+        ("/?site=shop%253A1", "shop%253A1:"),
+        ("/?tab=shop:1", ":shop%3A1"),
+        ("/?site=shop", "shop:"),
+        ("/?tab=shop", ":shop"),
+        ("/", "-"),
+        (&format!("/?site={0}&tab={0}", "x".repeat(64)), "400 naming max_key_bytes"),
+    ];
+    check(Select::query("site").and(Select::query("tab")), &cases, TestRequest::with_uri).await;
+}
+
+#[actix_web::test]
+async fn a_selector_can_be_held_to_a_list() {
+    let cases = [
+        ("/?k=shop", "shop"),
+        ("/", "-"),
+        ("/?k=Shop", "400 naming `k` is not one of the allowed"),
+    ];
+    check(Select::query("k").allow(["shop", "admin"]), &cases, TestRequest::with_uri).await;
+}
