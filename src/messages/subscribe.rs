@@ -1,3 +1,5 @@
+use std::pin::Pin;
+
 use actix::{Context, Handler, Message, Recipient, dev::RecipientRequest};
 
 use super::Supervisor;
@@ -41,13 +43,13 @@ impl Handler<Subscribe> for Supervisor {
 struct Subscription {
     events: Events,
     recipient: Recipient<Notice>,
-    in_flight: Option<RecipientRequest<Notice>>,
+    in_flight: Option<Pin<Box<RecipientRequest<Notice>>>>,
 }
 
 impl Subscription {
     async fn forward(&mut self) {
         while let Some(next) = self.events.recv().await {
-            let _ = self.in_flight.insert(self.recipient.send(notice(next))).await;
+            let _ = self.in_flight.insert(Box::pin(self.recipient.send(notice(next)))).await;
             self.in_flight = None;
             if !self.recipient.connected() {
                 return;
