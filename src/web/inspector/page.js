@@ -125,7 +125,7 @@ function renderRow(row, session, parent, now) {
   const isMatch = view.find && (session.id === view.find.trim() || login?.principal.name === view.find);
   const texts = {
     name: isParent ? session.id : session.key ?? "(the parent's login)",
-    detail: !isParent ? session.id.slice(-36) : parent.holds_remembered_logins ? "Remembered logins" : client,
+    detail: !isParent ? session.id : parent.holds_remembered_logins ? "Remembered logins" : client,
     principal: login?.principal.name ?? "",
     realm: [login?.principal.realm, login?.acting_as && `as ${login.acting_as.name}`, login?.is_remembered && "remembered"]
       .filter(Boolean).join(" · "),
@@ -167,7 +167,7 @@ function confirmRevocation(session, parent) {
   setText(byId("confirm-id"), session.id);
   setText(effect, session === parent
     ? "It ends at once, with all its children and their logins."
-    : "It ends at once, with its login. Its parent and siblings go on.");
+    : "It ends at once, with its login. The rest of its family stays.");
   effect.className = "";
   byId("confirm-revoke").onclick = async () => {
     try {
@@ -197,7 +197,7 @@ function duration(milliseconds) {
   const [days, hours, minutes] = [86400, 3600, 60].map((unit) => Math.floor(seconds / unit));
   if (days) return `${days} d ${hours % 24} h`;
   if (hours) return `${hours} h ${minutes % 60} min`;
-  return `${minutes}:${String(seconds % 60).padStart(2, "0")}`;
+  return minutes ? `${minutes} min ${seconds % 60} s` : `${seconds} s`;
 }
 
 function moment(time) {
