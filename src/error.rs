@@ -27,6 +27,9 @@ macro_rules! kinds {
         }
 
         impl ErrorKind {
+            #[cfg(feature = "metrics")]
+            pub(crate) const ALL: &[Self] = &[$(Self::$kind,)*];
+
             pub(crate) fn status(self) -> u16 {
                 match self { $(Self::$kind => $status,)* }
             }

@@ -44,6 +44,7 @@ mod config;
 mod error;
 mod events;
 pub mod messages;
+mod metrics;
 mod model;
 mod session;
 mod sessions;
@@ -58,6 +59,8 @@ pub use events::{Events, Missed};
 pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
 pub use session::Session;
 pub use sessions::Sessions;
+#[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
+pub use web::Bridge;
 pub use web::{Inspector, InspectorAction, Select, SessionMiddleware, Tab, TabScript};
 
 #[cfg(doctest)]

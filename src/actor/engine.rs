@@ -22,7 +22,8 @@ use super::{
 };
 use crate::{
     Error, ErrorKind,
-    model::{Event, LoginTerm, Millis, Parent, Rules, Turn},
+    metrics::Metrics,
+    model::{Event, LoginTerm, Millis, Parent, Rules, Tally, Turn},
     store::Backend,
 };
 
@@ -37,6 +38,7 @@ pub(crate) struct Settings {
     pub(crate) dedicated_threads: usize,
     pub(crate) store_timeout: Duration,
     pub(crate) shutdown_timeout: Duration,
+    pub(crate) metrics: Metrics,
 }
 
 /// What all actors and handles of one `Sessions` share. None of it is session state.
@@ -64,6 +66,10 @@ pub(super) struct Shutdown {
 impl Engine {
     pub(crate) fn rules(&self) -> &Rules {
         &self.settings.rules
+    }
+
+    pub(crate) fn metrics(&self) -> &Metrics {
+        &self.settings.metrics
     }
 
     pub(crate) fn now(&self) -> Millis {
@@ -168,11 +174,18 @@ impl Engine {
         if self.is_shutting_down() { Err(Error::shutting_down()) } else { Ok(self.store.as_ref()) }
     }
 
+    /// Takes a change of one parent into the statistics.
+    pub(super) fn recount(&self, old: Tally, new: Tally) {
+        self.counters.replace(old, new);
+        self.metrics().replace(old, new);
+    }
+
     pub(super) fn publish(&self, events: Vec<Event>) {
         for event in events {
             let reason = event.reason().map(tracing::field::display);
             tracing::debug!(session = ?event.id(), reason, "session {}", event.kind());
             self.counters.count(event.kind());
+            self.metrics().count_event(&event);
             let _ = self.events.send(Some(event));
         }
     }

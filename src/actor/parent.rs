@@ -74,6 +74,7 @@ impl Launch {
         let (sender, mailbox) = channel::channel(0);
         let route = Route::new(engine.clone(), Addr::new(sender));
         engine.counters.awake.fetch_add(1, Relaxed);
+        engine.metrics().shift_awake(1);
         let actor = ParentActor {
             route: route.clone(),
             counted: parent.tally(),
@@ -185,7 +186,7 @@ impl ParentActor {
     /// Tells the statistics, the subscribers and the watchers what has taken effect.
     fn announce(&mut self, events: Vec<Event>) {
         let (engine, tally) = (&self.route.engine, self.parent.tally());
-        engine.counters.replace(mem::replace(&mut self.counted, tally), tally);
+        engine.recount(mem::replace(&mut self.counted, tally), tally);
         engine.publish(events);
         if let Some(watchers) = &mut self.watchers {
             watchers.review(&mut self.parent, engine);
@@ -366,9 +367,10 @@ impl ParentActor {
             }
         };
         if !matches!(remains, Remains::Asleep(..)) {
-            engine.counters.replace(self.counted, Tally::default());
+            engine.recount(self.counted, Tally::default());
         }
         engine.counters.awake.fetch_sub(1, Relaxed);
+        engine.metrics().shift_awake(-1);
         engine.supervisor.do_send(Report::Left(id, remains));
     }
 }

@@ -132,7 +132,9 @@ async fn launch(
 ) -> Result<Arc<Engine>, Error> {
     let time = Time::new(clock);
     let store = match store {
-        Some(store) => Some(Backend::open(store, settings.store_timeout).await?),
+        Some(store) => {
+            Some(Backend::open(store, settings.store_timeout, settings.metrics.clone()).await?)
+        }
         None => None,
     };
     if let Some(store) = &store

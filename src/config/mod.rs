@@ -14,6 +14,7 @@ use serde::Deserialize;
 use crate::{
     Birth, Error, ErrorKind, WhenFull,
     actor::Settings,
+    metrics::Metrics,
     model::{BirthHook, Rules, millis, value::READABLE_DEPTH},
 };
 
@@ -166,6 +167,7 @@ impl Config {
             dedicated_threads: self.dedicated_threads,
             store_timeout: self.store_timeout,
             shutdown_timeout: self.shutdown_timeout,
+            metrics: Metrics::register(),
         })
     }
 }

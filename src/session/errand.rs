@@ -14,6 +14,7 @@ use super::{
 use crate::{
     Error, ErrorKind,
     actor::{Call, Flow, Job, Purpose, panicked},
+    metrics::Operation,
     model::{Claim, Digest, Observed, Parent, Proof, Refusal, Token, Turn, Visit, new_parent_id},
 };
 
@@ -69,10 +70,15 @@ impl Session {
         intent: Intent,
         work: impl FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.try_call(intent, work).await.map_err(|failure| match failure {
+        let metrics = self.ticket().sessions.engine().metrics();
+        let is_read = matches!(intent, Intent::Read | Intent::Family);
+        let started = metrics.start(if is_read { Operation::Read } else { Operation::Write });
+        let answer = self.try_call(intent, work).await.map_err(|failure| match failure {
             Failure::Refused(refusal) => refusal.into(),
             Failure::Error(error) => error,
-        })
+        });
+        metrics.finish_call(started, answer.as_ref().err());
+        answer
     }
 
     pub(crate) async fn try_call<T: Send + 'static>(

@@ -5,6 +5,7 @@ use std::{num::NonZeroU64, time::Duration};
 use super::{Failure, Intent, Session};
 use crate::{
     EndReason, Error, ErrorKind, Info,
+    metrics::Operation,
     model::{Refusal, Visit, millis},
 };
 
@@ -64,12 +65,16 @@ impl Session {
         &self,
         mut end: impl FnMut(&mut Visit<'_, '_>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        match self.try_call(Intent::End, move |visit| Ok(end(visit))).await {
+        let metrics = self.ticket().sessions.engine().metrics();
+        let started = metrics.start(Operation::Write);
+        let answer = match self.try_call(Intent::End, move |visit| Ok(end(visit))).await {
             Ok(answer) => Ok(answer),
             Err(Failure::Refused(Refusal::Ended(_))) => Ok(T::default()),
             Err(Failure::Refused(refusal)) => Err(refusal.into()),
             Err(Failure::Error(error)) => Err(error),
-        }
+        };
+        metrics.finish_call(started, answer.as_ref().err());
+        answer
     }
 
     /// Waits until the session ends, on any node, and gives the reason. Waiting moves no clock.

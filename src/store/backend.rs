@@ -9,7 +9,10 @@ use futures_util::{FutureExt, future::BoxFuture};
 use uuid::Uuid;
 
 use super::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
-use crate::{Error, ErrorKind};
+use crate::{
+    Error, ErrorKind,
+    metrics::{Metrics, Operation},
+};
 
 type Answer<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 
@@ -70,12 +73,14 @@ pub(crate) struct Backend {
     store: Box<dyn AnyStore>,
     pub(crate) is_shared: bool,
     pub(crate) timeout: Duration,
+    metrics: Metrics,
 }
 
 impl Backend {
     pub(crate) async fn open(
         mut store: Box<dyn AnyStore>,
         timeout: Duration,
+        metrics: Metrics,
     ) -> Result<Self, Error> {
         unwound(store.open()).await.map_err(|cause| {
             Error::caused(
@@ -84,15 +89,19 @@ impl Backend {
                 cause,
             )
         })?;
-        Ok(Self { is_shared: store.sharing() == Sharing::Shared, store, timeout })
+        Ok(Self { is_shared: store.sharing() == Sharing::Shared, store, timeout, metrics })
     }
 
     pub(crate) async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, Error> {
-        self.read(self.store.load(id, known)).await
+        self.read(Operation::StoreLoad, self.store.load(id, known)).await
     }
 
     pub(crate) async fn commit(&self, commit: Commit) -> Result<Committed, Error> {
-        self.timed(self.store.commit(commit)).await.map_err(|(message, cause)| {
+        let answer = self.timed(Operation::StoreCommit, self.store.commit(commit)).await;
+        if let Ok(Committed::Conflict(_)) = answer {
+            self.metrics.count_conflict();
+        }
+        answer.map_err(|(message, cause)| {
             if cause.is_outcome_unknown() {
                 let message = format!("{message}; whether the write was applied is unknown");
                 Error::caused(ErrorKind::OutcomeUnknown, message, cause)
@@ -107,19 +116,19 @@ impl Backend {
         now: SystemTime,
         limit: usize,
     ) -> Result<Vec<Uuid>, Error> {
-        self.read(self.store.claim_due(now, limit)).await
+        self.read(Operation::StoreQuery, self.store.claim_due(now, limit)).await
     }
 
     pub(crate) async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, Error> {
-        self.read(self.store.find_by_login(login)).await
+        self.read(Operation::StoreQuery, self.store.find_by_login(login)).await
     }
 
     pub(crate) async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, Error> {
-        self.read(self.store.list(after, limit)).await
+        self.read(Operation::StoreQuery, self.store.list(after, limit)).await
     }
 
     pub(crate) async fn now(&self) -> Result<SystemTime, Error> {
-        self.read(self.store.now()).await
+        self.read(Operation::StoreQuery, self.store.now()).await
     }
 
     /// The deadline of the shutdown bounds this call.
@@ -129,14 +138,19 @@ impl Backend {
         })
     }
 
-    async fn read<T>(&self, call: Answer<'_, T>) -> Result<T, Error> {
-        let answer = self.timed(call).await;
+    async fn read<T>(&self, operation: Operation, call: Answer<'_, T>) -> Result<T, Error> {
+        let answer = self.timed(operation, call).await;
         answer.map_err(|(message, cause)| Error::caused(ErrorKind::Unavailable, message, cause))
     }
 
     /// The error holds what a client may see, and the cause.
-    async fn timed<T>(&self, call: Answer<'_, T>) -> Result<T, (String, StoreError)> {
-        match tokio::time::timeout(self.timeout, unwound(call)).await {
+    async fn timed<T>(
+        &self,
+        operation: Operation,
+        call: Answer<'_, T>,
+    ) -> Result<T, (String, StoreError)> {
+        let started = self.metrics.start(operation);
+        let answer = match tokio::time::timeout(self.timeout, unwound(call)).await {
             Ok(answer) => answer.map_err(|cause| ("the session store failed".into(), cause)),
             Err(elapsed) => Err((
                 format!(
@@ -145,7 +159,9 @@ impl Backend {
                 ),
                 StoreError::outcome_unknown(elapsed),
             )),
-        }
+        };
+        self.metrics.finish_store_call(started, &answer);
+        answer
     }
 }
 

@@ -1,5 +1,7 @@
 //! The actix-web side: middleware, extractors, selectors and the token's way to the client.
 
+#[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
+mod bridge;
 mod caching;
 mod error;
 mod exchange;
@@ -10,6 +12,8 @@ mod select;
 mod tabs;
 mod transport;
 
+#[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
+pub use bridge::Bridge;
 pub(crate) use exchange::Exchange;
 pub(crate) use form::parameter;
 pub use inspector::{Inspector, InspectorAction};

@@ -1,7 +1,9 @@
 //! Tests that need servers, child processes or heavy tools: a module per topic.
 
+mod bridge;
 mod browser;
 mod demo;
 mod evidence;
+mod metrics;
 mod redis_store;
 mod stores;

@@ -75,6 +75,6 @@ impl Supervisor {
     }
 
     pub(super) fn unload(&self, sleeper: &Sleeper) {
-        self.engine.counters.replace(sleeper.unpack().0.tally(), Tally::default());
+        self.engine.recount(sleeper.unpack().0.tally(), Tally::default());
     }
 }

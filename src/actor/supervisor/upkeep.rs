@@ -117,7 +117,7 @@ impl Supervisor {
         if turn.logins_changed {
             self.logins.set(id, parent.login_terms());
         }
-        engine.counters.replace(counted, parent.tally());
+        engine.recount(counted, parent.tally());
         engine.publish(turn.events);
         if parent.is_live() {
             let deadline = parent.next_expiry(engine.rules());

@@ -1,0 +1,235 @@
+//! Serves actix-session's `Session` from the selected session: a copy goes in before the handler,
+//! and what differs afterwards is written back in one step.
+
+#[cfg(feature = "actix-session-0_11")]
+mod v0_11;
+#[cfg(feature = "actix-session-0_12")]
+mod v0_12;
+
+use std::{
+    fmt,
+    future::{Ready, ready},
+    marker::PhantomData,
+    rc::Rc,
+    sync::Arc,
+};
+
+use actix_web::{
+    HttpMessage,
+    body::EitherBody,
+    dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
+};
+use futures_util::future::LocalBoxFuture;
+use serde::de::IgnoredAny;
+use serde_json::value::RawValue;
+
+use super::exchange::Exchange;
+use crate::{
+    Error, ErrorKind, Session,
+    model::{Attributes, Refusal},
+    session::{Intent, Outgoing},
+};
+
+/// Runs handlers that take `actix_session::Session`, and actix-identity, inside the selected
+/// session. It goes inside the [`SessionMiddleware`](crate::SessionMiddleware).
+///
+/// It reads the session before the handler, and afterwards writes the attributes that differ in one
+/// step. `renew` is [`Session::renew`] and `purge` is [`Session::invalidate`]. If the write fails,
+/// its error replaces the handler's response. The handler works on a copy, so reading, changing and
+/// writing one attribute is not atomic: [`Session::update`] is.
+///
+/// A login of actix-identity is an attribute, which a child would inherit from its parent unless
+/// it is born [`Empty`](crate::Birth::Empty).
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct Bridge {
+    attach: fn(&ServiceRequest) -> Result<Box<dyn Mirror>, Error>,
+}
+
+impl Bridge {
+    /// For actix-session 0.11, which actix-identity 0.9 builds on.
+    ///
+    /// ```
+    /// # use actix_session_0_11 as actix_session;
+    /// use actix_subsession::{Birth, Bridge, Select, Sessions};
+    /// use actix_web::{App, web};
+    ///
+    /// async fn visit(session: actix_session::Session) -> actix_web::Result<String> {
+    ///     let visits = session.get::<u32>("visits")?.unwrap_or(0) + 1;
+    ///     session.insert("visits", visits)?;
+    ///     Ok(visits.to_string())
+    /// }
+    ///
+    /// # #[actix_web::main] async fn main() -> std::io::Result<()> {
+    /// let sessions = Sessions::builder().birth(Birth::Empty).start().await?;
+    /// let app = App::new()
+    ///     .wrap(Bridge::actix_session_0_11())
+    ///     .wrap(sessions.middleware().select(Select::path_segment(0)))
+    ///     .route("/{site}/visit", web::get().to(visit));
+    /// # let app = actix_web::test::init_service(app).await;
+    /// # let request = actix_web::test::TestRequest::with_uri("/shop/visit").to_request();
+    /// # assert_eq!(actix_web::test::call_and_read_body(&app, request).await, "1");
+    /// # assert_eq!(sessions.stats().children, 1);
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "actix-session-0_11")]
+    pub fn actix_session_0_11() -> Self {
+        Self { attach: attach::<actix_session_0_11::Session> }
+    }
+
+    /// For actix-session 0.12.
+    #[cfg(feature = "actix-session-0_12")]
+    pub fn actix_session_0_12() -> Self {
+        Self { attach: attach::<actix_session_0_12::Session> }
+    }
+}
+
+impl fmt::Debug for Bridge {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Bridge").finish_non_exhaustive()
+    }
+}
+
+/// New values by name; `None` removes.
+type Changes = Vec<(String, Option<Box<RawValue>>)>;
+
+/// The `Session` of one version of actix-session.
+trait Mirror {
+    fn of(request: &ServiceRequest) -> Self
+    where
+        Self: Sized;
+
+    fn fill(&self, attributes: &Attributes);
+
+    /// Found by comparing. The status cannot tell: filling sets `Changed`, and `update` does not.
+    fn changes_since(&self, filled: &Attributes) -> serde_json::Result<Changes>;
+
+    fn fate(&self) -> Fate;
+}
+
+#[derive(Clone, Copy)]
+enum Fate {
+    Kept,
+    Renewed,
+    Purged,
+}
+
+/// Marks a request whose `M` is taken.
+struct Attached<M>(PhantomData<M>);
+
+/// A request has one `M`. A second bridge on it would carry one child's data into another.
+fn attach<M: Mirror + 'static>(request: &ServiceRequest) -> Result<Box<dyn Mirror>, Error> {
+    if request.extensions_mut().insert(Attached::<M>(PhantomData)).is_some() {
+        let remedy = "two bridges for one version of actix-session serve this route; wrap either \
+                      the App or its scopes in the `Bridge`, not both";
+        return Err(Error::new(ErrorKind::Setup, remedy));
+    }
+    Ok(Box::new(M::of(request)))
+}
+
+/// One request's copy of its session.
+struct Loan {
+    /// It has seen the session, so a write after a logout elsewhere is refused.
+    session: Session,
+    mirror: Box<dyn Mirror>,
+    filled: Arc<Attributes>,
+    had_parent: bool,
+}
+
+impl Loan {
+    async fn take(bridge: Bridge, request: &ServiceRequest) -> Result<Self, Error> {
+        let session = Exchange::of(request.request())?.session(request.request())?.clone();
+        let mirror = (bridge.attach)(request)?;
+        let read = session.call(Intent::Read, |visit| {
+            Ok((visit.attributes()?.into_owned(), visit.parent().is_live()))
+        });
+        let (filled, had_parent) = read.await?;
+        mirror.fill(&filled);
+        Ok(Self { session, mirror, filled, had_parent })
+    }
+
+    async fn give_back(self) -> Result<(), Error> {
+        let Self { session, mirror, filled, had_parent } = self;
+        let intent = match mirror.fate() {
+            Fate::Kept => Intent::Write,
+            Fate::Renewed => Intent::Renew,
+            Fate::Purged => return session.invalidate().await,
+        };
+        let changes = mirror.changes_since(&filled).map_err(|cause| {
+            Error::caused(ErrorKind::Value, "actix-session holds a value that is not JSON", cause)
+        })?;
+        // While it is shared, a write would copy all the attributes.
+        drop(filled);
+        // As in actix-session, renewing nothing creates nothing.
+        if changes.is_empty() && !(intent == Intent::Renew && had_parent) {
+            return Ok(());
+        }
+        let needs_parent = had_parent && !matches!(session.ticket().outgoing(), Outgoing::Remove);
+        let write = session.call(intent, move |visit| {
+            // A renewal that lost a race is offered a new parent, which would get only the changes.
+            if needs_parent && !visit.parent().is_live() {
+                return Err(Refusal::Superseded.into());
+            }
+            visit.transact(|attributes| {
+                changes.iter().try_for_each(|(name, value)| match value {
+                    Some(value) => attributes.insert(name, value),
+                    None => attributes.remove::<IgnoredAny>(name).map(drop),
+                })
+            })
+        });
+        write.await
+    }
+}
+
+impl<S, B> Transform<S, ServiceRequest> for Bridge
+where
+    S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error> + 'static,
+    B: 'static,
+{
+    type Response = ServiceResponse<EitherBody<B>>;
+    type Error = actix_web::Error;
+    type Transform = BridgeService<S>;
+    type InitError = ();
+    type Future = Ready<Result<BridgeService<S>, ()>>;
+
+    fn new_transform(&self, inner: S) -> Self::Future {
+        ready(Ok(BridgeService { inner: Rc::new(inner), bridge: *self }))
+    }
+}
+
+#[expect(missing_debug_implementations, reason = "it cannot be named outside the crate")]
+pub struct BridgeService<S> {
+    inner: Rc<S>,
+    bridge: Bridge,
+}
+
+impl<S, B> Service<ServiceRequest> for BridgeService<S>
+where
+    S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error> + 'static,
+    B: 'static,
+{
+    type Response = ServiceResponse<EitherBody<B>>;
+    type Error = actix_web::Error;
+    type Future = LocalBoxFuture<'static, actix_web::Result<Self::Response>>;
+
+    forward_ready!(inner);
+
+    fn call(&self, request: ServiceRequest) -> Self::Future {
+        let (inner, bridge) = (self.inner.clone(), self.bridge);
+        Box::pin(async move {
+            let loan = match Loan::take(bridge, &request).await {
+                Ok(loan) => loan,
+                Err(error) => return Ok(request.error_response(error).map_into_right_body()),
+            };
+            let outcome = inner.call(request).await;
+            // Also after an error, or a failing middleware would undo a logout.
+            match (loan.give_back().await, outcome) {
+                (Ok(()), outcome) => outcome.map(ServiceResponse::map_into_left_body),
+                (Err(error), Ok(response)) => {
+                    Ok(response.error_response(error).map_into_right_body())
+                }
+                (Err(error), Err(_)) => Err(error.into()),
+            }
+        })
+    }
+}
