@@ -165,7 +165,7 @@ impl Inspector {
         same_origin::check(&request)?;
         (self.guard)(request.clone(), InspectorAction::Revoke).await?;
         let RevokeQuery { parent, serial } = parse(&request)?;
-        self.sessions.revoke_where(parent, move |node| node.serial == serial).await?;
+        self.sessions.revoke(parent, serial).await?;
         tracing::info!(%parent, serial, "the inspector revoked a session");
         Ok(HttpResponse::NoContent().finish())
     }

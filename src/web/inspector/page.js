@@ -127,8 +127,7 @@ function renderRow(row, session, parent, now) {
     name: isParent ? session.id : session.key ?? "(the parent's login)",
     detail: !isParent ? session.id : parent.holds_remembered_logins ? "Remembered logins" : client,
     principal: login?.principal.name ?? "",
-    realm: [login?.principal.realm, login?.acting_as && `as ${login.acting_as.name}`, login?.is_remembered && "remembered"]
-      .filter(Boolean).join(" · "),
+    realm: login ? describeLogin(login) : "",
     size: size(session.bytes),
     left: session.expires == null ? "no limit" : duration(session.expires - now),
   };
@@ -138,6 +137,11 @@ function renderRow(row, session, parent, now) {
     `${session.id}\nCreated ${moment(session.created)}\nLast used ${moment(session.accessed)}\n${client}`;
   renderAttributes(row.querySelector(".attributes"), session);
   row.querySelector(".revoke").onclick = () => confirmRevocation(session, parent);
+}
+
+function describeLogin({ principal, acting_as, is_remembered, is_recalled }) {
+  const memory = is_recalled ? "only remembered" : is_remembered && "remembered";
+  return [principal.realm, acting_as && `as ${acting_as.name}`, memory].filter(Boolean).join(" · ");
 }
 
 function renderAttributes(list, { attributes, attribute_count }) {

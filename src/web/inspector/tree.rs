@@ -79,6 +79,7 @@ pub(super) fn describe(parent: &Parent, rules: &Rules, shows_value: &NameFilter)
                 "principal": login.principal,
                 "acting_as": login.assumed.last(),
                 "is_remembered": login.remembered_in.is_some(),
+                "is_recalled": login.is_recalled,
             })),
             "bytes": info.bytes(),
             "created": node.created,

@@ -1,5 +1,7 @@
 //! The inspector, as its script and other sites see it.
 
+mod logins;
+
 use std::collections::BTreeSet;
 
 use actix_subsession::{
