@@ -148,7 +148,7 @@ async fn a_panic_in_a_realm_fails_that_call_alone() {
         (failures.map(|error| error.unwrap().kind()), subject.principal().await.unwrap())
     };
     let (failures, principal) = site.request(&browser, None, handler).await;
-    assert_eq!(failures, [ErrorKind::Unavailable; 2]);
+    assert_eq!(failures, [ErrorKind::Panicked; 2]);
     assert_eq!(principal.unwrap().name(), "customer");
     assert_eq!(browser.post("/incr").await.json(), 2);
 }
