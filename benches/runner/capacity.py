@@ -3,9 +3,12 @@
 import contextlib
 import time
 
+from . import Failure
 from .browsers import Browsers, Shape
-from .contenders import NEVER_SLEEP, OURS, TOWER_SESSIONS
-from .measure import progress, race
+from .client import LANES, call, exchange, request
+from .contenders import EXPIRING, NEVER_SLEEP, OURS, TOWER_SESSIONS
+from .load import Load
+from .measure import CONNECTIONS, OPERATIONS, progress, race
 from .report import load_table, table
 from .speed import TYPICAL
 
@@ -68,3 +71,31 @@ def scale(options, report):
     report.at_most(f"CPU at {counts[2]:,} parents over {counts[0]:,}", most / fewest, 1.5)
     # Linear, within a tenth. Fixed costs would flatter a comparison with the smallest server.
     report.at_most(f"Bytes per parent at {counts[2]:,} parents over {counts[1]:,}", sizes[2] / sizes[1], 1.1)
+
+
+def expiry(options, report):
+    """Reads run from the moment that the clock jumps until the last due parent has ended."""
+    doomed, rows = options.parents // 2, []
+    for state, flags in ("awake", ["--awake"]), ("asleep", []):
+        with EXPIRING.variant(state, *flags).start() as server:
+            shares = [doomed // LANES + (lane < doomed % LANES) for lane in range(LANES)]
+            list(exchange(server, (request("POST", f"/doom/{share}") for share in shares)))
+            call(server, "POST", "/pass/2")
+            browsers = Browsers(server, TYPICAL).grow_to(options.cookies)
+            load = Load(browsers.requests(*OPERATIONS["read"]), CONNECTIONS, options.threads)
+            calm, took = load.run(server, options.seconds), []
+
+            def expire():
+                start = time.monotonic()
+                call(server, "POST", "/pass/4")
+                took.append(time.monotonic() - start)
+
+            busy = load.run(server, 120, during=expire)
+            if (left := call(server, "GET", "/stats").json["parents"]) != options.cookies:
+                raise Failure(f"{left} parents are left in place of {options.cookies}")
+            browsers.check_values()
+        latencies = (f"{micros / 1000:.1f}" for micros in (calm.p99, busy.p99, busy.slowest))
+        rows.append([state, f"{took[0]:.2f}", *latencies])
+        report.at_most(f"p99 while {doomed:,} parents expire {state}", busy.p99 / 1000, 20, " ms")
+    header = ["parents", "all ended after, s", "p99 before, ms", "p99 meanwhile, ms", "slowest, ms"]
+    report.section(f"Reads while {doomed:,} parents expire at once", table(header, rows))

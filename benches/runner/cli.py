@@ -45,6 +45,7 @@ SCENARIOS = {
     "durable": Scenario("writes to the file store", speed.durable),
     "memory": Scenario("bytes per browser, awake and asleep", capacity.memory),
     "scale": Scenario("CPU and memory as parents grow a hundredfold", capacity.scale),
+    "expiry": Scenario("other requests while very many parents expire", capacity.expiry),
     "setups": Scenario("the set-ups of actix-session, to check the choice", speed.setups, 5, REDIS, by_default=False),
 }
 
