@@ -101,8 +101,10 @@ impl Site {
         let (action, [one, other]) = (escape(action), self.accounts);
         format!(
             r#"<form class="login" method="post" action="{action}">
-              <input name="account" placeholder="Account" aria-label="Account" required>
-              <input name="password" placeholder="Password" aria-label="Password" type="password" required>
+              <input name="account" placeholder="Account" aria-label="Account" required
+                autocomplete="username">
+              <input name="password" placeholder="Password" aria-label="Password" required
+                type="password" autocomplete="current-password">
               <label><input name="remember" type="checkbox"> Remember me</label>
               <button class="primary">Log in</button>
               <small>Try <b>{one}</b> or <b>{other}</b>. The password is the name.</small>

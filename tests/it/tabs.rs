@@ -1,6 +1,9 @@
 //! The server's side of tabs: the selector, the fork that a client asks for, links and the script.
 
-use actix_subsession::{Select, Tab, TabScript};
+use actix_subsession::{
+    Select, Tab, TabScript,
+    auth::{Auth, Principal, Realm, Remember},
+};
 use actix_web::{App, FromRequest, test::TestRequest, web};
 use serde_json::json;
 
@@ -79,6 +82,24 @@ async fn a_tab_named_like_a_site_neither_reads_nor_forks_it() {
         client.post(&format!("/tabs.js?{query}")).await.expect(204);
     }
     assert_eq!(keys(&world).await, ["shop:tab=a", "whole"]);
+}
+
+#[tokio::test]
+async fn a_fork_never_carries_a_login() {
+    struct Customers;
+    impl Realm for Customers {}
+
+    let world = World::new().await;
+    let auth = Auth::builder(&world.sessions).realm("shop", Customers).build().unwrap();
+    let (server, browser) = (serve(&world), world.browser());
+    let subject = |key| auth.subject(browser.session().child(key).unwrap());
+    subject("shop:tab=a").sign_in(Principal::new("shop", "customer"), Remember::No).await.unwrap();
+
+    let cookie = format!("__Host-session={}", browser.token().unwrap());
+    server.client().with_header("Cookie", &cookie).post("/tabs.js?from=a&to=b").await.expect(204);
+    assert_eq!(keys(&world).await, ["shop:tab=a", "shop:tab=b"]);
+    assert!(subject("shop:tab=a").is_authenticated().await.unwrap());
+    assert_eq!(subject("shop:tab=b").principal().await.unwrap(), None);
 }
 
 #[tokio::test]

@@ -63,7 +63,7 @@
 
   async function requestFork(from, to) {
     const query = new URLSearchParams({ from, to });
-    const signal = AbortSignal.timeout(10_000);
+    const signal = AbortSignal.timeout(30_000);
     const response = await plainFetch(`${endpoint}?${query}`, { method: "POST", signal });
     if (response.ok) return true;
     const { error, message } = await response.json().catch(() => ({}));

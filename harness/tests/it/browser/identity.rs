@@ -120,10 +120,14 @@ async fn a_frame_shares_the_key_of_its_page() {
 #[tokio::test]
 async fn tabs_opened_at_once_in_a_fresh_browser_share_one_parent() {
     let (site, browser) = (Site::start().await, Browser::start().await);
-    site.forks.are_held.send_replace(true);
     let mut tabs = Vec::new();
     for _ in 0..3 {
-        tabs.push(browser.open(&site.url("/")).await);
+        tabs.push(browser.open(&site.url("/echo")).await);
+    }
+    site.forks.are_held.send_replace(true);
+    for tab in &tabs {
+        browser.switch_to(tab).await;
+        browser.go(&site.url("/")).await;
         browser.run("window.added = fetch('/add', { method: 'POST' })").await;
     }
     assert_eq!(browser.cookies().await.len(), 0);
