@@ -16,7 +16,7 @@ use uuid::Uuid;
 use super::{Auth, Principal, Subject};
 use crate::{
     EndReason, Error, ErrorKind, SessionId,
-    model::{Key, Kind, Login, Millis, Parent, Turn, to_system_time},
+    model::{Key, Kind, Login, Millis, Node, Parent, Turn, to_system_time},
 };
 
 /// How many parents are asked together.
@@ -168,16 +168,26 @@ impl Auth {
     ) -> Result<usize, Error> {
         let sessions = &self.0.sessions;
         let parents = sessions.engine().find_by_login(principal.name()).await?;
+        let principal = Arc::new(principal.clone());
+        let is_target = move |login: &Login| is_of(login, &principal) && is_chosen(login.id);
         let endings = stream::iter(parents).map(|parent| {
-            let (principal, is_chosen) = (principal.clone(), is_chosen.clone());
-            sessions.end_logins(parent, EndReason::Revoked, move |login| {
-                is_of(login, &principal) && is_chosen(login.id)
-            })
+            let is_target = is_target.clone();
+            let holds_target = move |node: &Node| node.login.as_deref().is_some_and(&is_target);
+            sessions.end_where(parent, EndReason::Revoked, holds_target)
         });
         // One parent's failure must not spare the others.
         let outcomes: Vec<_> = endings.buffer_unordered(AT_ONCE).collect().await;
-        let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?;
-        Ok(ended.into_iter().flatten().collect::<BTreeSet<_>>().len())
+        let (mut revoked, mut bystanders) = (BTreeSet::new(), Vec::new());
+        for login in outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
+            if !is_target(&login) {
+                bystanders.push(login);
+            } else if !login.is_recalled {
+                revoked.insert(login.id);
+            }
+        }
+        // They were in the children of a revoked parent.
+        sessions.forget(&bystanders, EndReason::Revoked).await?;
+        Ok(revoked.len())
     }
 }
 

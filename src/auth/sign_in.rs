@@ -230,7 +230,7 @@ fn install(
 
 /// Remembers `login` under a new remember-me token. Returns the parent that holds the copy.
 async fn store_copy(holder: &Session, login: Login) -> Result<Uuid, Error> {
-    let copy = holder.to_be_remembered();
+    let copy = holder.remembered();
     let storing = copy.call(Intent::Renew, move |visit| {
         let parent = visit.parent().id;
         let login = Login { remembered_in: Some(parent), ..login.clone() };
@@ -240,5 +240,5 @@ async fn store_copy(holder: &Session, login: Login) -> Result<Uuid, Error> {
 }
 
 async fn forget_copy(holder: &Session) -> Result<(), Error> {
-    holder.to_be_remembered().end(|visit| visit.end(EndReason::Invalidated)).await
+    holder.remembered().end(|visit| visit.end(EndReason::Invalidated)).await
 }

@@ -131,7 +131,7 @@ impl Subject {
         if self.session.ticket().companion().is_none() {
             return Ok(None);
         }
-        let copy = self.remembered.get_or_init(|| self.holder().to_be_remembered());
+        let copy = self.remembered.get_or_init(|| self.holder().remembered());
         let copy = if self.is_passive { &copy.passive() } else { copy };
         Ok(look(copy, |visit| visit.login().cloned()).await?.flatten())
     }

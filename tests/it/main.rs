@@ -1,6 +1,7 @@
 //! The public API, on the store that `SUBSESSION_TEST_STORE` names: `memory` (the default), `file`
 //! or a Redis URL.
 
+mod auth;
 mod end;
 mod inspector;
 mod limits;

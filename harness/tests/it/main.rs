@@ -1,5 +1,6 @@
 //! Tests that need servers, child processes or heavy tools: a module per topic.
 
+mod auth;
 mod bridge;
 mod browser;
 mod demo;

@@ -1,0 +1,78 @@
+//! The cap on one principal's logins.
+
+use actix_subsession::auth::AtMaxLogins;
+use futures_util::future::join_all;
+
+use super::site::{Site, User, in_shop};
+use crate::support::{Client, MINUTE};
+
+async fn who(users: &[Client]) -> Vec<String> {
+    join_all(users.iter().map(|user| user.me("shop"))).await
+}
+
+#[actix_web::test]
+async fn at_the_cap_a_new_login_is_refused_until_a_place_is_free() {
+    let site = Site::with(|auth| auth.max_logins(2, AtMaxLogins::Refuse)).await;
+    let server = site.serve();
+    let users = [server.client(), server.client(), server.client()];
+    users[0].log_in("shop", "customer").await;
+    users[1].log_in("shop", "customer").await;
+    users[2].log_in("shop", "guest").await;
+    let refusal = users[2].submit("/login?key=shop", "customer", "customer", true).await;
+    assert!(refusal.expect(429).body.contains("max_logins (2)"));
+    users[1].log_in("shop", "customer").await;
+    assert_eq!(who(&users).await, ["customer", "customer", "guest"]);
+
+    users[0].visit("/logout", "shop").await.expect(200);
+    users[2].log_in("shop", "customer").await;
+    site.world.pass(15 * MINUTE).await;
+    users[0].log_in("shop", "customer").await;
+}
+
+#[actix_web::test]
+async fn a_remembered_login_holds_one_place_which_its_browser_can_use() {
+    let site = Site::with(|auth| auth.max_logins(1, AtMaxLogins::Refuse)).await;
+    let server = site.serve();
+    let user = server.client();
+    user.log_in_for_good("shop", "customer").await;
+    user.restart().await;
+    user.log_in("shop", "customer").await;
+    site.world.pass(60 * MINUTE).await;
+    server.client().submit("/login?key=shop", "customer", "customer", false).await.expect(429);
+    user.log_in("shop", "customer").await;
+}
+
+#[actix_web::test]
+async fn at_the_cap_the_oldest_login_ends_even_within_one_millisecond() {
+    let site = Site::with(|auth| auth.max_logins(2, AtMaxLogins::EndOldest)).await;
+    let server = site.serve();
+    let users: Vec<_> = (0..8).map(|_| server.client()).collect();
+    for user in &users {
+        user.log_in_for_good("shop", "customer").await;
+    }
+    assert_eq!(who(&users).await, [&["nobody"; 6][..], &["customer"; 2]].concat());
+}
+
+#[actix_web::test]
+async fn racing_logins_never_exceed_the_cap() {
+    for at_max in [AtMaxLogins::Refuse, AtMaxLogins::EndOldest] {
+        let site = Site::with(|auth| auth.max_logins(3, at_max)).await;
+        let server = site.serve();
+        let users: Vec<_> = (0..16).map(|_| server.client()).collect();
+        let logins = users.iter().map(|it| it.submit("/login?key=shop", "guest", "guest", true));
+        let statuses: Vec<_> = join_all(logins).await.iter().map(|answer| answer.status).collect();
+        let (names, kept) = (who(&users).await, site.auth.logins(&in_shop("guest")).await.unwrap());
+        assert_eq!(names.iter().filter(|name| *name != "nobody").count(), kept.len());
+        if at_max == AtMaxLogins::EndOldest {
+            assert_eq!((statuses, kept.len()), (vec![303; 16], 3));
+            continue;
+        }
+        assert!((1..=3).contains(&kept.len()), "{statuses:?}");
+        for (status, name) in statuses.into_iter().zip(&names) {
+            assert!(
+                matches!((status, name.as_str()), (303, "guest") | (429, "nobody")),
+                "{status} {name}"
+            );
+        }
+    }
+}
