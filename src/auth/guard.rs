@@ -31,12 +31,12 @@ impl Policy {
             Self::ByPath(rules) => {
                 rules.demands_on(request.match_info().as_str()).map_err(|error| (error, None))?
             }
-            Self::Always(require) => [Some(require), None],
+            Self::Always(require) => vec![require],
         };
-        for require in demands.into_iter().flatten() {
+        for require in demands.iter().copied() {
             require.check(request).await.map_err(|error| (error, Some(require)))?;
         }
-        Ok(demands.into_iter().flatten().any(Require::needs_login))
+        Ok(demands.into_iter().any(Require::needs_login))
     }
 }
 

@@ -177,17 +177,9 @@ impl Auth {
         });
         // One parent's failure must not spare the others.
         let outcomes: Vec<_> = endings.buffer_unordered(AT_ONCE).collect().await;
-        let (mut revoked, mut bystanders) = (BTreeSet::new(), Vec::new());
-        for login in outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
-            if !is_target(&login) {
-                bystanders.push(login);
-            } else if !login.is_recalled {
-                revoked.insert(login.id);
-            }
-        }
-        // They were in the children of a revoked parent.
-        sessions.forget(&bystanders, EndReason::Revoked).await?;
-        Ok(revoked.len())
+        let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
+        let revoked = ended.filter(|login| is_target(login) && !login.is_recalled);
+        Ok(revoked.map(|login| login.id).collect::<BTreeSet<_>>().len())
     }
 }
 

@@ -27,10 +27,14 @@ impl PathPattern {
         matches(&self.0, path)
     }
 
-    /// The same for a path whose trailing slash was cut, as if the pattern had none either.
-    pub(super) fn matches_trimmed(&self, path: &str) -> bool {
-        matches(self.0.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(&self.0), path)
+    /// The same, as if neither the pattern nor the path ended in a slash.
+    pub(super) fn matches_but_for_trailing_slash(&self, path: &str) -> bool {
+        matches(trim_slash(&self.0), trim_slash(path))
     }
+}
+
+fn trim_slash(path: &str) -> &str {
+    path.strip_suffix('/').filter(|rest| !rest.is_empty()).unwrap_or(path)
 }
 
 fn matches(pattern: &str, path: &str) -> bool {

@@ -8,7 +8,7 @@ use crate::{Error, ErrorKind};
 ///
 /// Patterns are held against the whole path in the form that actix routes on: decoded, except for
 /// `%2F`, `%25` and `%2B`. Since a `NormalizePath` may yet change it, the request must also pass
-/// with its repeated and trailing slashes dropped. A `.` or `..` segment, which no browser sends,
+/// with its repeated slashes merged, and without a trailing one. A `.` or `..` segment, which no browser sends,
 /// gets a 400.
 ///
 /// ```
@@ -37,26 +37,34 @@ impl Rules {
         self
     }
 
-    /// The rule for the path as it is, and the rule for its normal form if that is another.
-    pub(super) fn demands_on(&self, path: &str) -> Result<[Option<&Require>; 2], Error> {
+    /// The rules for the path as it is and as a `NormalizePath` may yet make it; usually just one.
+    pub(super) fn demands_on(&self, path: &str) -> Result<Vec<&Require>, Error> {
         if path.split('/').any(|segment| matches!(segment, "." | "..")) {
             return Err(Error::new(ErrorKind::InvalidInput, "the path has a `.` or `..` segment"));
         }
-        let normal = normal_form(path);
-        let as_it_is = self.0.iter().position(|(pattern, _)| pattern.matches(path));
-        let as_normal = self.0.iter().position(|(pattern, _)| pattern.matches_trimmed(&normal));
-        let (one, other) = as_it_is
-            .zip(as_normal)
-            .ok_or_else(|| Error::new(ErrorKind::Forbidden, "no rule allows this path"))?;
-        Ok([Some(&self.0[one].1), (other != one).then(|| &self.0[other].1)])
+        let merged = merge_slashes(path);
+        let mut found = vec![
+            self.first(|pattern| pattern.matches(path))?,
+            self.first(|pattern| pattern.matches_but_for_trailing_slash(&merged))?,
+        ];
+        if merged != path {
+            found.push(self.first(|pattern| pattern.matches(&merged))?);
+        }
+        found.dedup();
+        Ok(found.into_iter().map(|index| &self.0[index].1).collect())
+    }
+
+    fn first(&self, matches: impl Fn(&PathPattern) -> bool) -> Result<usize, Error> {
+        let index = self.0.iter().position(|(pattern, _)| matches(pattern));
+        index.ok_or_else(|| Error::new(ErrorKind::Forbidden, "no rule allows this path"))
     }
 }
 
-/// What all of `NormalizePath`'s results have in common.
-fn normal_form(path: &str) -> Cow<'_, str> {
-    if !path.contains("//") && !path.ends_with('/') {
+fn merge_slashes(path: &str) -> Cow<'_, str> {
+    if !path.contains("//") {
         return path.into();
     }
-    let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
-    format!("/{}", segments.join("/")).into()
+    let mut chars: Vec<_> = path.chars().collect();
+    chars.dedup_by(|one, other| (*one, *other) == ('/', '/'));
+    chars.into_iter().collect()
 }

@@ -23,7 +23,7 @@ impl Sessions {
     }
 
     /// Ends the remembered copies of those logins that have one.
-    pub(crate) async fn forget(
+    pub(super) async fn forget(
         &self,
         logins: &[Arc<Login>],
         reason: EndReason,

@@ -64,7 +64,9 @@ async fn racing_logins_never_exceed_the_cap() {
         let (names, kept) = (who(&users).await, site.auth.logins(&in_shop("guest")).await.unwrap());
         assert_eq!(names.iter().filter(|name| *name != "nobody").count(), kept.len());
         if at_max == AtMaxLogins::EndOldest {
-            assert_eq!((statuses, kept.len()), (vec![303; 16], 3));
+            // A later login can end one whose handler still runs.
+            assert!(statuses.iter().all(|status| matches!(status, 303 | 410)), "{statuses:?}");
+            assert_eq!(kept.len(), 3);
             continue;
         }
         assert!((1..=3).contains(&kept.len()), "{statuses:?}");
