@@ -90,6 +90,9 @@ fn format_1_opens_whole() {
         login.remembered_in.is_some() && login.client.as_ref().unwrap().address.unwrap().is_ipv6()
     );
 
+    let recalled = open(&fixture("recalled")).unwrap();
+    assert!(!login.is_recalled && recalled.children[0].node.login.as_ref().unwrap().is_recalled);
+
     let remembered = open(&fixture("remembered")).unwrap();
     assert_eq!(
         (remembered.kind, remembered.children[0].node.login.as_ref().unwrap().id),
@@ -100,7 +103,7 @@ fn format_1_opens_whole() {
 
 #[test]
 fn what_is_written_is_format_1() {
-    for name in ["browser", "remembered", "ended"] {
+    for name in ["browser", "remembered", "recalled", "ended"] {
         assert_eq!(write_whole(open(&fixture(name)).unwrap()), fixture(name), "{name}");
     }
 }
