@@ -6,13 +6,13 @@ use std::{
     path::Path,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
-use super::fault::Fault;
+use super::{fault::Fault, headroom};
 
 pub(super) type Storage = Arc<dyn StorageBackend>;
 
@@ -76,7 +76,7 @@ impl Drop for LockedFile {
 }
 
 /// A file whose free pages are real space, where redb alone would leave holes. A full disk then
-/// only stops it from growing, and logouts and expiry, which need a few free pages, go on.
+/// only stops it from growing, and the pages that [`headroom`] keeps free can still be written.
 #[derive(Debug)]
 struct ReservedFile {
     backend: FileBackend,
@@ -144,16 +144,24 @@ pub(super) struct Gate {
     storage: Storage,
     access: Access,
     shut: Arc<AtomicBool>,
+    /// The length that redb last set, which it relies on. The storage may be longer.
+    len: Arc<AtomicU64>,
 }
 
 impl Gate {
-    pub(super) fn new(storage: &Storage, access: Access) -> Self {
-        Self { storage: Arc::clone(storage), access, shut: Arc::default() }
+    pub(super) fn new(storage: &Storage, access: Access) -> Result<Self, Fault> {
+        let len = Arc::new(storage.len()?.into());
+        Ok(Self { storage: Arc::clone(storage), access, shut: Arc::default(), len })
     }
 
     /// Fails all further I/O, so that redb leaves the file as a crash would.
     pub(super) fn shut(&self) {
         self.shut.store(true, Ordering::Relaxed);
+    }
+
+    /// The bytes of the storage beyond the end that redb knows.
+    pub(super) fn surplus(&self) -> Result<u64, Fault> {
+        Ok(self.storage.len()?.saturating_sub(self.len()?))
     }
 
     fn storage(&self) -> io::Result<&Storage> {
@@ -177,7 +185,7 @@ impl Gate {
 
 impl StorageBackend for Gate {
     fn len(&self) -> Result<u64, BackendError> {
-        self.storage()?.len()
+        Ok(self.len.load(Ordering::Relaxed))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
@@ -185,7 +193,13 @@ impl StorageBackend for Gate {
     }
 
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
-        self.change(|storage| storage.set_len(len))
+        self.change(|storage| {
+            let old = storage.len()?;
+            let new = if len > old { len } else { headroom::padded(len).min(old) };
+            if new == old { Ok(()) } else { storage.set_len(new) }
+        })?;
+        self.len.store(len, Ordering::Relaxed);
+        Ok(())
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {

@@ -5,12 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use redb::{Database, ReadTransaction, ReadableDatabase, backends::InMemoryBackend};
+use redb::{
+    Database, ReadTransaction, ReadableDatabase, StorageBackend, backends::InMemoryBackend,
+};
 
 use super::{
     disk::{Access, Gate, Storage},
     fault::Fault,
-    layout::{self, Tables},
+    headroom,
+    layout::{self, Change, Tables},
 };
 
 /// Live sessions are cached by their actors and the file by the kernel; this holds the trees' tops.
@@ -56,24 +59,40 @@ impl Engine {
         &mut self,
         work: impl FnOnce(&ReadTransaction) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        self.run(|database| work(&database.begin_read()?))
+        self.run(|instance| work(&instance.database.begin_read()?))
     }
 
     /// Runs `work` in one transaction, which is synced before this returns if it changed anything.
     /// Any fault but [`Fault::InDoubt`] means that nothing changed.
     pub(super) fn write<T>(
         &mut self,
+        work: impl Fn(&mut Tables<'_>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let was_open = self.instance.is_some();
+        match self.write_once(&work) {
+            // Reopened, redb sees the pages that `headroom::padded` kept.
+            Err(fault) if fault.is_no_room() && was_open => self.write_once(&work),
+            outcome => outcome,
+        }
+    }
+
+    fn write_once<T>(
+        &mut self,
         work: impl FnOnce(&mut Tables<'_>) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let mut answer = None;
         let mut committing = None;
-        let outcome = self.run(|database| {
+        let outcome = self.run(|Instance { gate, database }| {
             let mut transaction = database.begin_write()?;
             // Costs a second sync. Without it, opening after a crash reads the whole file.
             transaction.set_quick_repair(true);
             let mut tables = Tables::open(&transaction)?;
             answer = Some(work(&mut tables)?);
-            if tables.into_changed() {
+            let change = tables.into_change();
+            if change == Change::MayGrow {
+                headroom::require(&transaction, gate.0.len()?, gate.0.surplus()?)?;
+            }
+            if change != Change::None {
                 committing = Some(layout::number_transaction(&transaction)?);
                 transaction.commit()?;
             } else {
@@ -99,13 +118,13 @@ impl Engine {
         contain(|| self.instance.take().map_or(Ok(()), Instance::close))
     }
 
-    fn run<T>(&mut self, work: impl FnOnce(&Database) -> Result<T, Fault>) -> Result<T, Fault> {
+    fn run<T>(&mut self, work: impl FnOnce(&Instance) -> Result<T, Fault>) -> Result<T, Fault> {
         let outcome = contain(|| {
             let instance = match &mut self.instance {
                 Some(instance) => instance,
                 none => none.insert(Instance::open(&self.storage, Access::Write)?),
             };
-            work(&instance.database)
+            work(instance)
         });
         if outcome.is_err() {
             let _ = contain(|| {
@@ -120,7 +139,7 @@ impl Engine {
 /// An open database. Dropped without `close`, it writes nothing more: its state may be unsound.
 struct Instance {
     // Fields drop in this order.
-    _gate: ShutOnDrop,
+    gate: ShutOnDrop,
     database: Database,
 }
 
@@ -134,7 +153,7 @@ impl Drop for ShutOnDrop {
 
 impl Instance {
     fn open(storage: &Storage, access: Access) -> Result<Self, Fault> {
-        let gate = Gate::new(storage, access);
+        let gate = Gate::new(storage, access)?;
         let (cache_bytes, verify) = match access {
             Access::Write => (CACHE_BYTES, false),
             Access::Inspect => (1 << 20, storage.len()? <= VERIFIED_BYTES),
@@ -148,7 +167,7 @@ impl Instance {
                 redb::DatabaseError::UpgradeRequired(_) => Fault::Foreign,
                 other => other.into(),
             })?;
-        Ok(Self { _gate: ShutOnDrop(gate), database })
+        Ok(Self { gate: ShutOnDrop(gate), database })
     }
 
     fn close(self) -> Result<(), Fault> {

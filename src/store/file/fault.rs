@@ -30,6 +30,12 @@ impl Fault {
         if in_doubt { StoreError::outcome_unknown(cause) } else { StoreError::failed(cause) }
     }
 
+    pub(super) fn is_no_room(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let Self::Io(error) = self else { return false };
+        matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+    }
+
     fn io(&self) -> Option<&io::Error> {
         match self {
             Self::Io(error) | Self::NotPrivate(error) => Some(error),
@@ -41,7 +47,6 @@ impl Fault {
 
 impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         match self {
             Self::NoDirectory => f.write_str("its directory does not exist"),
             Self::NotAFile => f.write_str("it is not a regular file"),
@@ -54,12 +59,10 @@ impl fmt::Display for Fault {
                 write!(f, "others have access, and mode 0600 cannot be set: {error}")
             }
             Self::Damaged(detail) => write!(f, "it is damaged: {detail}"),
-            Self::Io(error) => match error.kind() {
-                StorageFull | QuotaExceeded | FileTooLarge => {
-                    write!(f, "there is no room for it to grow: {error}")
-                }
-                _ => error.fmt(f),
-            },
+            Self::Io(error) if self.is_no_room() => {
+                write!(f, "there is no room for it to grow: {error}")
+            }
+            Self::Io(error) => error.fmt(f),
             Self::QueueFull => f.write_str("its queue is full: the disk is not keeping up"),
             Self::NotOpen => f.write_str("it is not open"),
             Self::Stopped => f.write_str("its thread stopped"),

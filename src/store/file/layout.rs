@@ -11,7 +11,7 @@ use std::{
 use redb::{ReadTransaction, ReadableTable, Table, TableDefinition, TableError, WriteTransaction};
 use uuid::Uuid;
 
-use super::fault::Fault;
+use super::{fault::Fault, headroom};
 use crate::store::{CLAIM, Commit, Committed, Fields, Loaded, Version, Write};
 
 const LAYOUT: u64 = 1;
@@ -154,13 +154,22 @@ pub(super) fn list(
         .collect()
 }
 
+/// What a transaction has done, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Change {
+    None,
+    /// Gives back about as many pages as it takes, or more, and so may use the headroom.
+    NoGrowth,
+    MayGrow,
+}
+
 /// The tables of one write transaction.
 pub(super) struct Tables<'t> {
     heads: Table<'t, u128, Bytes>,
     fields: Table<'t, Bytes, Bytes>,
     due: Table<'t, Bytes, ()>,
     logins: Table<'t, Bytes, ()>,
-    changed: bool,
+    change: Change,
 }
 
 impl<'t> Tables<'t> {
@@ -170,13 +179,13 @@ impl<'t> Tables<'t> {
             fields: transaction.open_table(FIELDS)?,
             due: transaction.open_table(DUE)?,
             logins: transaction.open_table(LOGINS)?,
-            changed: false,
+            change: Change::None,
         })
     }
 
-    /// Closes the tables, and tells whether there is anything to commit.
-    pub(super) fn into_changed(self) -> bool {
-        self.changed
+    /// Closes the tables, and tells what there is to commit.
+    pub(super) fn into_change(self) -> Change {
+        self.change
     }
 
     pub(super) fn commit(&mut self, commit: &Commit) -> Result<Committed, Fault> {
@@ -185,12 +194,12 @@ impl<'t> Tables<'t> {
         if head.as_ref().map(|head| head.version) != commit.expected {
             return loaded(&self.fields, id, head, commit.expected).map(Committed::Conflict);
         }
-        match (&commit.write, head) {
+        let change = match (&commit.write, head) {
             (Some(write), head) => self.write(id, head, write)?,
-            (None, Some(head)) => self.delete(id, &head)?,
-            (None, None) => return Ok(Committed::Applied),
-        }
-        self.changed = true;
+            (None, Some(head)) => self.delete(id, &head).map(|()| Change::NoGrowth)?,
+            (None, None) => Change::None,
+        };
+        self.change = self.change.max(change);
         Ok(Committed::Applied)
     }
 
@@ -202,7 +211,7 @@ impl<'t> Tables<'t> {
             .collect::<Result<_, _>>()?;
         let mut claimed = Vec::with_capacity(keys.len());
         for key in keys {
-            self.changed = true;
+            self.change = self.change.max(Change::NoGrowth);
             self.due.remove(&key[..])?;
             let id = indexed_id(&key)?;
             if let Some(mut head) = Head::get(&self.heads, id)? {
@@ -215,26 +224,35 @@ impl<'t> Tables<'t> {
         Ok(claimed)
     }
 
-    fn write(&mut self, id: Uuid, head: Option<Head>, write: &Write) -> Result<(), Fault> {
+    fn write(&mut self, id: Uuid, head: Option<Head>, write: &Write) -> Result<Change, Fault> {
         let reindex = write.reindex || head.is_none();
         let (due, logins) = head.map_or((NEVER, Vec::new()), |head| (head.due, head.logins));
         let mut head = Head { version: write.version, due, logins };
+        let (mut added, mut removed) = (0, 0);
         if reindex {
             let due = write.due.map_or(NEVER, milliseconds);
             let logins = write.logins.concat().into_bytes();
             self.move_due(id, head.due, due)?;
             self.move_logins(id, &head.logins, &logins)?;
+            (added, removed) = (logins.len(), head.logins.len());
             (head.due, head.logins) = (due, logins);
         }
         self.heads.insert(id.as_u128(), &head.encode()[..])?;
         for (name, value) in &write.fields {
             let key = [id.as_bytes(), &name[..]].concat();
-            match value {
+            removed += match value {
                 Some(value) => self.fields.insert(&key[..], &value[..])?,
                 None => self.fields.remove(&key[..])?,
-            };
+            }
+            .map_or(0, |old| key.len() + old.value().len());
+            if let Some(value) = value {
+                added += key.len() + value.len();
+                headroom::set_apart(&mut self.fields, &key, value)?;
+            }
         }
-        Ok(())
+        // Moving an entry of an index can split a page.
+        let may_grow = added > removed || (added == removed && reindex);
+        Ok(if may_grow { Change::MayGrow } else { Change::NoGrowth })
     }
 
     fn delete(&mut self, id: Uuid, head: &Head) -> Result<(), Fault> {

@@ -6,6 +6,7 @@
 mod disk;
 mod engine;
 mod fault;
+mod headroom;
 mod layout;
 #[cfg(test)]
 mod tests;
@@ -35,7 +36,8 @@ use super::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
 ///
 /// Opening creates the file, with mode 0600 on Unix. It fails, and changes nothing, if the directory
 /// is missing, another store has the file open, or the file is not a session store that this release
-/// can read. After a failed write, as on a full disk, the store recovers by itself.
+/// can read. After a failed write the store recovers by itself. It keeps room in the file for
+/// removals, so logouts and expiry go on when the disk is full.
 ///
 /// Dropping a store that was not closed blocks until its queued writes are on disk.
 pub struct FileStore {

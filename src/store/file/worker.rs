@@ -162,7 +162,7 @@ fn serve(engine: &mut Engine, mut inbox: mpsc::UnboundedReceiver<Message>) {
     }
 }
 
-fn transact(engine: &mut Engine, updates: Vec<Update>) {
+fn transact(engine: &mut Engine, mut updates: Vec<Update>) {
     let outcome = engine.write(|tables| {
         let answers = updates.iter().map(|update| update.run(tables));
         answers.collect::<Result<Vec<_>, _>>()
@@ -171,6 +171,10 @@ fn transact(engine: &mut Engine, updates: Vec<Update>) {
         Ok(answers) => {
             (updates.into_iter().zip(answers)).for_each(|(one, answer)| one.tell(answer))
         }
+        // A claim copies a page for each session. The removal of a few makes room for more.
+        Err(fault) if fault.is_no_room() && halve_lone_claim(&mut updates) => {
+            transact(engine, updates)
+        }
         Err(fault) if updates.len() == 1 || matches!(fault, Fault::InDoubt(_)) => {
             updates.into_iter().for_each(|one| one.fail(&fault));
         }
@@ -178,6 +182,12 @@ fn transact(engine: &mut Engine, updates: Vec<Update>) {
         Err(_) => (updates.into_iter().filter(Update::is_awaited))
             .for_each(|one| transact(engine, vec![one])),
     }
+}
+
+fn halve_lone_claim(updates: &mut [Update]) -> bool {
+    let [Update::Claim(_, limit @ 2.., _)] = updates else { return false };
+    *limit /= 2;
+    true
 }
 
 impl Call {

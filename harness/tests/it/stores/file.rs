@@ -125,14 +125,57 @@ async fn twenty_kills_under_load_lose_no_write_and_bring_back_no_session() {
     assert!(clients.iter().map(|one| one.ended.len()).sum::<usize>() >= 100);
 }
 
+/// A limit on the size of files fails a write as a full disk does, and needs no privilege.
+async fn node_with_room(store: &str, bytes: u64) -> Server {
+    let script = format!(r#"trap "" XFSZ; ulimit -f {}; exec "$0" "$@""#, bytes / 512);
+    let mut limited = Command::new("sh");
+    limited.args(["-c", &script]).arg(example_binary("kv")).args(["--store", store]);
+    Server::spawn(&mut limited).await.unwrap()
+}
+
+/// Starts sessions with a child of 1 KB until ten in a row are refused.
+async fn fill(server: &Server) -> Vec<Client> {
+    let (value, mut stored) = (text_of(1_000), Vec::new());
+    loop {
+        let before = stored.len();
+        let start = async |_| {
+            let browser = server.client();
+            let answer = browser.put("/attr/x?uiid=a", &value).await;
+            assert!(matches!(answer.status, 204 | 503), "{answer:?}");
+            (answer.status == 204).then_some(browser)
+        };
+        stored.extend(join_all((0..10).map(start)).await.into_iter().flatten());
+        assert!(stored.len() < 2_000, "the disk never filled");
+        if stored.len() == before {
+            return stored;
+        }
+    }
+}
+
+#[tokio::test]
+async fn on_a_full_disk_children_and_parents_log_out_and_their_space_is_reused() {
+    let (_directory, _, store) = scratch();
+    let server = node_with_room(&store, 1_200_000).await;
+    let stored = fill(&server).await;
+    assert!(stored.len() > 50, "{}", stored.len());
+    for (browser, logout) in stored.iter().zip(["/invalidate?uiid=a", "/invalidate"].iter().cycle())
+    {
+        browser.with_copied_cookies().post(logout).await.expect(204);
+    }
+    let newcomers = fill(&server).await.len();
+    assert!(newcomers > stored.len() / 2, "{newcomers} after {}", stored.len());
+
+    server.kill();
+    let server = node(&store).await;
+    for browser in &stored {
+        browser.at(server.port()).get("/attr/x?uiid=a").await.expect(404);
+    }
+}
+
 #[tokio::test]
 async fn a_full_disk_refuses_what_does_not_fit_and_damages_nothing() {
     let (_directory, _, store) = scratch();
-    // A limit on the size of files fails a write as a full disk does, and needs no privilege.
-    let mut limited = Command::new("sh");
-    limited.args(["-c", r#"trap "" XFSZ; ulimit -f 8192; exec "$0" "$@""#]);
-    limited.arg(example_binary("kv")).args(["--store", &store]);
-    let server = Server::spawn(&mut limited).await.unwrap();
+    let server = node_with_room(&store, 4 << 20).await;
     let (value, mut stored) = (text_of(100_000), Vec::new());
     let refused = loop {
         let browser = server.client();
@@ -145,10 +188,14 @@ async fn a_full_disk_refuses_what_does_not_fit_and_damages_nothing() {
     assert_eq!(refused.header("set-cookie"), None);
     assert!(server.output().contains("no room"), "{}", server.output());
 
+    let left = stored.swap_remove(0);
+    left.with_copied_cookies().post("/invalidate").await.expect(204);
+
     let assert_all_kept = async |server: &Server| {
         for browser in &stored {
             assert!(browser.at(server.port()).get("/attr/large").await.expect(200).body == value);
         }
+        left.at(server.port()).get("/attr/large").await.expect(404);
     };
     assert!(stored.len() > 5);
     assert_all_kept(&server).await;

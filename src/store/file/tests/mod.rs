@@ -1,5 +1,6 @@
 mod costs;
 mod failures;
+mod full_disk;
 mod opening;
 mod test_disk;
 

@@ -126,7 +126,7 @@ async fn a_truncated_file_is_refused_untouched() {
     let (_directory, path) = scratch();
     apply(&open(&path).await, [put(1, 1, "a", &[7; 100_000])]).await;
     let bytes = fs::read(&path).unwrap();
-    for length in [9, 100, 4_096, bytes.len() / 2] {
+    for length in [9, 100, 4_096, 102_400] {
         fs::write(&path, &bytes[..length]).unwrap();
         assert_refused(&path, "damaged").await;
     }
