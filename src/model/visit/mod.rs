@@ -7,8 +7,7 @@ use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
 
 use super::{
     Attributes, Birth, Child, Claim, Client, Digest, EndReason, EventKind, Info, Key, Kind, Life,
-    Login, Millis, Node, PARENT, Parent, Proof, Refusal, Rules, Serial, Transaction, Turn,
-    WhenFull,
+    Login, Millis, Node, Parent, Proof, Refusal, Rules, Serial, Transaction, Turn, WhenFull,
 };
 use crate::{Error, ErrorKind};
 
@@ -267,6 +266,9 @@ impl<'a, 'r> Visit<'a, 'r> {
     }
 
     fn add_child(&mut self, mut child: Child) -> Result<Serial, Error> {
+        let serial = self.parent.births.checked_add(1).ok_or_else(|| {
+            Error::new(ErrorKind::TooManyChildren, "the session has used up its children's ids")
+        })?;
         let evicted = self.child_to_evict()?;
         let freed = evicted.map_or(0, |position| self.parent.children[position].bytes());
         self.check_growth(self.parent.bytes + child.bytes() - freed)?;
@@ -278,8 +280,7 @@ impl<'a, 'r> Visit<'a, 'r> {
         if let Some(position) = evicted {
             parent.remove_child(self.turn, position, EndReason::Evicted);
         }
-        parent.births = parent.births.checked_add(1).unwrap_or(PARENT + 1);
-        child.node.serial = parent.births;
+        (parent.births, child.node.serial) = (serial, serial);
         parent.report(self.turn, EventKind::Created, Some(&child.key), &child.node, None);
         let (Ok(position) | Err(position)) = parent.position(&child.key);
         parent.children.reserve_exact(1);

@@ -29,10 +29,10 @@ impl<'a> Field<'a> {
         match str::from_utf8(name).ok()?.split_at_checked(1)? {
             ("f", "") => Some(Self::Format),
             ("p", "") => Some(Self::Parent),
-            ("c", serial) => serial.parse().ok().map(Self::Child),
+            ("c", serial) => parse_serial(serial).map(Self::Child),
             ("a", rest) => {
                 let (serial, name) = rest.split_once(':')?;
-                Some(Self::Attribute(serial.parse().ok()?, name))
+                Some(Self::Attribute(parse_serial(serial)?, name))
             }
             _ => None,
         }
@@ -46,4 +46,9 @@ impl<'a> Field<'a> {
             Self::Attribute(serial, name) => format!("a{serial}:{name}").into(),
         }
     }
+}
+
+/// Only as we write it. A field spelt `c01` would outlive the removal of `c1`, and bring it back.
+fn parse_serial(text: &str) -> Option<Serial> {
+    text.parse().ok().filter(|_| text == "0" || !text.starts_with(['0', '+']))
 }

@@ -140,6 +140,8 @@ fn check_family(parent: &Parent) -> Result<(), Unreadable> {
         Err(Unreadable::Corrupt("two children have one key"))
     } else if children.iter().any(|child| child.node.serial == PARENT) {
         Err(Unreadable::Corrupt("a child has the parent's serial"))
+    } else if children.iter().any(|child| child.node.serial > parent.births) {
+        Err(Unreadable::Corrupt("a child has a serial that is still to be given"))
     } else {
         Ok(())
     }

@@ -147,6 +147,9 @@ fn a_damaged_record_is_corrupt_and_a_later_format_is_newer() {
         ("a1:n", "{"),
         ("a9:n", "1"),
         ("z", "1"),
+        ("a01:n", "1"),
+        ("a+1:n", "1"),
+        ("c4", r#"{"key":"early","session":{"since":0,"created":0,"accessed":0}}"#),
     ];
     for (name, value) in damage {
         let mut fields = fixture("browser");
@@ -160,4 +163,14 @@ fn a_damaged_record_is_corrupt_and_a_later_format_is_newer() {
         fields.remove(name.as_bytes());
         assert!(matches!(open(&fields), Err(Unreadable::Corrupt(_))), "{name}");
     }
+}
+
+#[test]
+fn no_serial_is_given_twice() {
+    let mut stored = open(&fixture("browser")).unwrap();
+    stored.births = u32::MAX;
+    let (commit, _) = step(&stored, NOW, "new", |visit| {
+        assert_eq!(visit.create().unwrap_err().kind(), crate::ErrorKind::TooManyChildren);
+    });
+    assert_eq!(commit, None);
 }
