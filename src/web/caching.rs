@@ -46,8 +46,24 @@ fn split_directives(list: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn is_for_browsers(directive: &[u8]) -> bool {
-    let name = directive.split(|byte| *byte == b'=').next().unwrap_or_default();
+    // A lenient cache reads a name up to whatever follows it, not only up to `=`.
+    let ends_name = |byte: &u8| !(byte.is_ascii_alphanumeric() || b"-_".contains(byte));
+    let name = directive.split(ends_name).next().unwrap_or_default();
     !["", "public", "private", "s-maxage"]
         .iter()
         .any(|dropped| name.eq_ignore_ascii_case(dropped.as_bytes()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_malformed_directive_for_shared_caches_is_dropped_too() {
+        let mut headers = HeaderMap::new();
+        let asked = r#"s-maxage =600, no-cache="a, public", public ", x"#;
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(asked));
+        make_private(&mut headers);
+        assert_eq!(headers.get(header::CACHE_CONTROL).unwrap(), r#"private, no-cache="a, public""#);
+    }
 }
