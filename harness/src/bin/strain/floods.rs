@@ -14,7 +14,8 @@ use crate::{HEAP, KIB, MIB, within};
 const AT_ONCE: usize = 16;
 /// Requests in which pools and buffers reach their size, and the limits are hit.
 const WARM_UP: usize = 400;
-const SLACK: usize = 256 * KIB;
+/// actix pools a request, with its buffer, for each that a worker has served at once.
+const SLACK: usize = 512 * KIB;
 
 struct Victim {
     sessions: Sessions,
