@@ -185,7 +185,8 @@ async fn serve() -> Result<(), Box<dyn Error>> {
             .service((renew, invalidate, children, ended, recent_events, stats))
     };
     let server = HttpServer::new(app).workers(workers.get()).tcp_nodelay(true).shutdown_timeout(1);
-    let server = server.bind(("127.0.0.1", port))?;
+    // Otherwise `/ended` would wait on for a client that has gone.
+    let server = server.h1_allow_half_closed(false).bind(("127.0.0.1", port))?;
     let address = server.addrs()[0];
     let running = server.shutdown_signal(common::interrupted()?).run();
     println!("listening on http://{address}");

@@ -12,6 +12,7 @@ mod logins;
 mod parent;
 mod replica;
 mod route;
+mod runner;
 mod sleeper;
 mod stats;
 mod supervisor;

@@ -12,7 +12,7 @@ pub struct Stats {
     pub parents: usize,
     /// Their children.
     pub children: usize,
-    /// Running parent actors.
+    /// Running actors, those that hold remembered logins included.
     pub awake: usize,
     /// What counts towards `max_total_bytes`.
     pub bytes: usize,

@@ -1,8 +1,8 @@
 //! Sessions as typed actix messages, for apps built of actors.
 //!
 //! Send them to [`address`]. Each does what the method of the same name does on
-//! [`Sessions`] or [`Session`](crate::Session), and fails alike; a session that does not exist is
-//! `Ended`. Messages from one sender about one parent take effect in the order sent.
+//! [`Sessions`] or [`Session`](crate::Session), and fails alike. Reading or writing a session
+//! that does not exist is `Ended`. Messages from one sender about one parent take effect in the order sent.
 //!
 //! ```
 //! use actix_subsession::{Sessions, messages::{self, Create, Get, Insert}};
@@ -158,9 +158,17 @@ impl Handler<Invalidate> for Supervisor {
 }
 
 /// Answers with this process's figures.
-#[derive(Debug, Clone, Copy, Message)]
+#[derive(Debug, Clone, Default, Message)]
 #[rtype(result = "Stats")]
+#[non_exhaustive]
 pub struct GetStats;
+
+impl GetStats {
+    /// The message.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 impl Handler<GetStats> for Supervisor {
     type Result = MessageResult<GetStats>;
@@ -172,9 +180,17 @@ impl Handler<GetStats> for Supervisor {
 
 /// Begins the shutdown. The supervisor stops with it, so only [`Sessions::shutdown`] can tell how
 /// it ended.
-#[derive(Debug, Clone, Copy, Message)]
+#[derive(Debug, Clone, Default, Message)]
 #[rtype(result = "()")]
+#[non_exhaustive]
 pub struct Shutdown;
+
+impl Shutdown {
+    /// The message.
+    pub fn new() -> Self {
+        Self
+    }
+}
 
 impl Handler<Shutdown> for Supervisor {
     type Result = ResponseFuture<()>;

@@ -1,4 +1,4 @@
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -31,6 +31,12 @@ impl Slot {
 }
 
 impl Attributes {
+    /// Most parents hold none, and can share them. One set for each thread keeps its count uncontended.
+    pub(crate) fn none() -> Arc<Self> {
+        thread_local!(static NONE: Arc<Attributes> = Arc::default());
+        NONE.try_with(Arc::clone).unwrap_or_default()
+    }
+
     /// What one attribute counts towards the limits.
     pub(crate) fn cost(name: &str, value: &str) -> usize {
         name.len() + value.len() + size_of::<Slot>()

@@ -27,6 +27,8 @@ pub enum EndReason {
     /// It was in memory only, and the process shut down.
     Shutdown,
     /// It ended before the question was asked, and the reason is no longer kept. Never in an event.
+    /// A reason that only a later release knows is read as this too.
+    #[serde(other)]
     Unknown,
 }
 

@@ -1,6 +1,7 @@
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use smol_str::SmolStr;
 use uuid::Uuid;
 
 use crate::{Error, ErrorKind};
@@ -13,7 +14,7 @@ pub(crate) const PARENT: Serial = 0;
 
 /// The name of a child within its parent.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Key(Arc<str>);
+pub(crate) struct Key(SmolStr);
 
 impl Key {
     /// Checks `text`. The error completes the sentence "the key …".

@@ -17,7 +17,7 @@ const DEPARTED: usize = 8;
 const DEPARTED_IF_WATCHED: usize = 256;
 
 /// What a parent and a child have in common.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Node {
     pub(crate) serial: Serial,
     /// The oldest generation of the token whose handles may still use this session.
@@ -32,6 +32,22 @@ pub(crate) struct Node {
     pub(crate) attributes: Arc<Attributes>,
     pub(crate) login: Option<Arc<Login>>,
     pub(crate) client: Option<Arc<Client>>,
+}
+
+impl Default for Node {
+    fn default() -> Self {
+        Self {
+            serial: PARENT,
+            since: 0,
+            created: 0,
+            accessed: 0,
+            saved: 0,
+            idle: None,
+            attributes: Attributes::none(),
+            login: None,
+            client: None,
+        }
+    }
 }
 
 impl Node {

@@ -20,7 +20,8 @@ pub(crate) enum Kind {
     Remember,
 }
 
-/// The SHA-256 of a secret. The secret is random, so a fast hash without salt is enough.
+/// The SHA-256 of a secret's text, so no request pays for decoding it. The secret is random, so a
+/// fast hash without salt is enough.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Digest(pub(crate) [u8; 32]);
 
@@ -45,19 +46,20 @@ impl fmt::Debug for Digest {
 #[derive(Clone)]
 pub(crate) struct Token {
     pub(crate) parent: Uuid,
-    secret: [u8; SECRET_BYTES],
+    secret: [u8; SECRET_TEXT_BYTES],
 }
 
 impl Token {
     pub(crate) fn generate(parent: Uuid) -> Result<Self, Error> {
-        let mut secret = [0; SECRET_BYTES];
-        getrandom::fill(&mut secret).map_err(|cause| {
+        let (mut random, mut secret) = ([0; SECRET_BYTES], [0; SECRET_TEXT_BYTES]);
+        getrandom::fill(&mut random).map_err(|cause| {
             Error::caused(
                 ErrorKind::Unavailable,
                 "the system gave no random bytes",
                 cause.to_string(),
             )
         })?;
+        URL_SAFE_NO_PAD.encode_slice(random, &mut secret).expect("32 bytes take 43 characters");
         Ok(Self { parent, secret })
     }
 
@@ -66,7 +68,7 @@ impl Token {
     }
 
     pub(crate) fn reveal(&self) -> String {
-        format!("{}.{}", self.parent, URL_SAFE_NO_PAD.encode(self.secret))
+        format!("{}.{}", self.parent, String::from_utf8_lossy(&self.secret))
     }
 }
 
@@ -80,10 +82,24 @@ pub(crate) struct Credential {
 impl Credential {
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
         let (id, rest) = text.split_at_checked(Hyphenated::LENGTH)?;
-        let encoded = rest.strip_prefix(b".").filter(|text| text.len() == SECRET_TEXT_BYTES)?;
-        let mut token =
-            Token { parent: Uuid::try_parse_ascii(id).ok()?, secret: [0; SECRET_BYTES] };
-        URL_SAFE_NO_PAD.decode_slice(encoded, &mut token.secret).ok()?;
+        let secret = rest.strip_prefix(b".")?.try_into().ok()?;
+        let token = Token { parent: Uuid::try_parse_ascii(id).ok()?, secret };
         Some(Self { parent: token.parent, digest: token.digest() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Stored records hold this hash, so it must never change.
+    #[test]
+    fn a_token_hashes_as_format_1_says() {
+        let token = format!("{}.{}", Uuid::max(), "A".repeat(43));
+        let credential = Credential::parse(token.as_bytes()).unwrap();
+        assert_eq!(
+            URL_SAFE_NO_PAD.encode(credential.digest.0),
+            "DwBzhbb51LfusnSGBa_hqYSgo7-j8BTQnip4TOnlzRo"
+        );
     }
 }

@@ -11,13 +11,24 @@ use crate::{Error, ErrorKind};
 /// The deepest nesting that `serde_json` reads back.
 pub(crate) const READABLE_DEPTH: usize = 127;
 
+/// With some of its features, `serde_json` does not read an object that starts like this as one.
+const RESERVED_KEY: &str = r#"{"$serde_json::private::"#;
+
+/// Most values fit, and are spared growing the buffer piece by piece.
+const FIRST_CAPACITY: usize = 120;
+
 pub(crate) fn encode<T: Serialize + ?Sized>(
     name: &str,
     value: &T,
     rules: &Rules,
 ) -> Result<String, Error> {
-    let mut writer =
-        Bounded { rules, json: Vec::new(), depth: 0, place: Place::Outside, refusal: None };
+    let mut writer = Bounded {
+        rules,
+        json: Vec::with_capacity(FIRST_CAPACITY),
+        depth: 0,
+        place: Place::Outside,
+        refusal: None,
+    };
     let written = serde_json::to_writer(&mut writer, value);
     if let Some(refusal) = writer.refusal {
         return Err(refusal);
@@ -27,7 +38,12 @@ pub(crate) fn encode<T: Serialize + ?Sized>(
         Error::caused(ErrorKind::Value, message, cause)
     };
     written.map_err(|cause| unwritable(cause.into()))?;
-    String::from_utf8(writer.json).map_err(|cause| unwritable(cause.into()))
+    let json = String::from_utf8(writer.json).map_err(|cause| unwritable(cause.into()))?;
+    if json.contains(RESERVED_KEY) {
+        let message = format!("the attribute {} has a key that serde_json reserves", quote(name));
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(json)
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(

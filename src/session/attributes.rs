@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
+use smol_str::SmolStr;
 
 use super::{Intent, Session};
 use crate::{Error, Transaction, model::value};
@@ -14,7 +15,7 @@ impl Session {
     /// # Errors
     /// `Value`, naming the attribute, if it is not a `T`.
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
-        let wanted = name.to_owned();
+        let wanted = SmolStr::new(name);
         // Decoded here, so that a large value does not hold up the actor.
         let json = self.call(Intent::Read, move |visit| {
             Ok(visit.attributes()?.get(&wanted).map(str::to_owned))
@@ -24,7 +25,7 @@ impl Session {
 
     /// Whether the attribute is set.
     pub async fn contains(&self, name: &str) -> Result<bool, Error> {
-        let name = name.to_owned();
+        let name = SmolStr::new(name);
         self.call(Intent::Read, move |visit| Ok(visit.attributes()?.get(&name).is_some())).await
     }
 
@@ -38,10 +39,11 @@ impl Session {
     /// Sets an attribute.
     ///
     /// # Errors
-    /// `Value` if it cannot be written as JSON.
+    /// `Value` if it cannot be written as JSON, and `InvalidInput` if an object in it starts with a
+    /// `$serde_json::private::` key, which would not read back.
     pub async fn insert(&self, name: &str, value: impl Serialize) -> Result<(), Error> {
         let json = value::encode(name, &value, self.rules())?;
-        let name = name.to_owned();
+        let name = SmolStr::new(name);
         self.call(Intent::Write, move |visit| visit.replace(&name, |_| Ok((Some(&json), ())))).await
     }
 
@@ -54,7 +56,7 @@ impl Session {
         &self,
         name: &str,
     ) -> Result<Option<T>, Error> {
-        let name = name.to_owned();
+        let name = SmolStr::new(name);
         self.call(Intent::Erase, move |visit| {
             visit.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
         })
@@ -84,7 +86,7 @@ impl Session {
         T: Serialize + DeserializeOwned + Send + 'static,
         F: FnMut(Option<T>) -> T + Send + 'static,
     {
-        let name = name.to_owned();
+        let name = SmolStr::new(name);
         self.call(Intent::Write, move |visit| {
             let rules = visit.rules();
             visit.replace(&name, |old| {

@@ -199,9 +199,12 @@ struct Errand<W, T> {
     token: Option<Token>,
     change: Option<TokenChange>,
     work: W,
-    outcome: Option<Result<(Result<T, Error>, Observed), Refusal>>,
+    outcome: Option<Result<Admitted<T>, Refusal>>,
     reply: oneshot::Sender<Reply<W, T>>,
 }
+
+/// What the work answered, and what the visit showed.
+type Admitted<T> = (Result<T, Error>, Observed);
 
 enum Reply<W, T> {
     Done(Result<T, Error>),

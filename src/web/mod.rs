@@ -8,6 +8,7 @@ mod exchange;
 mod form;
 mod inspector;
 mod middleware;
+mod origin;
 mod select;
 mod tabs;
 mod transport;

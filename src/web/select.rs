@@ -46,8 +46,10 @@ enum Source {
     Allow(Box<Select>, BTreeSet<String>),
 }
 
+type Pick = dyn Fn(&HttpRequest) -> Option<String> + Send + Sync;
+
 #[derive(Clone)]
-struct Closure(Arc<dyn Fn(&HttpRequest) -> Option<String> + Send + Sync>);
+struct Closure(Arc<Pick>);
 
 impl fmt::Debug for Closure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -98,8 +100,14 @@ impl Select {
     }
 
     /// Always `key`, for a scope that is one system.
+    ///
+    /// # Panics
+    /// If `key` is empty or holds a control character.
     pub fn fixed(key: impl Into<String>) -> Self {
-        Self(Source::Fixed(key.into()))
+        let key = key.into();
+        Key::check(&key, usize::MAX)
+            .unwrap_or_else(|fault| panic!("the fixed key {key:?} {fault}"));
+        Self(Source::Fixed(key))
     }
 
     /// What `pick` returns. If it reads a header, add that to the response's `Vary` yourself.
@@ -117,12 +125,11 @@ impl Select {
     /// A `:` or `%` inside a part is percent-encoded and an absent part stays empty, so no spelling
     /// of one part can forge another. With every part absent there is no key.
     pub fn and(self, other: Self) -> Self {
-        let mut parts = match self.0 {
+        let parts = [self, other].into_iter().flat_map(|side| match side.0 {
             Source::And(parts) => parts,
             source => vec![Self(source)],
-        };
-        parts.push(other);
-        Self(Source::And(parts))
+        });
+        Self(Source::And(parts.collect()))
     }
 
     /// Makes any key but these a 400.

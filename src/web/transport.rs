@@ -39,8 +39,7 @@ impl Transport {
             Self::Header(name) => (name, None),
         };
         // Bytes and no parser of whole cookies, so that no neighbour can be malformed enough to matter.
-        let pairs =
-            headers.get_all(header).flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+        let pairs = headers.get_all(header).flat_map(|line| split_pairs(line.as_bytes()));
         let tokens = pairs.filter_map(move |pair| {
             let Some(name) = cookie else { return token(pair) };
             let rest = pair.trim_ascii_start().strip_prefix(name)?;
@@ -99,6 +98,13 @@ impl Transport {
         headers.append(name, value);
         caching::make_private(headers);
     }
+}
+
+/// Browsers send kilobytes of other cookies, so the search is vectorised.
+fn split_pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+    ends.map(move |end| &line[std::mem::replace(&mut start, end + 1)..end])
 }
 
 fn cookie_token(after_name: &[u8]) -> Option<Credential> {

@@ -82,6 +82,9 @@ async fn a_value_is_refused_unless_it_can_be_read_back() {
         fails(session.insert("deep", nested(128)).await, ErrorKind::TooLarge)
             .contains("max_depth (127)")
     );
+    let reserved = json!([{ "$serde_json::private::RawValue": 5 }]);
+    session.insert("as text", reserved.to_string()).await.unwrap();
+    fails(session.insert("deep", reserved).await, ErrorKind::InvalidInput);
     assert_eq!(session.entries().await.unwrap()["deep"], nested(127));
 }
 

@@ -48,7 +48,7 @@ async fn an_actor_can_create_read_write_list_and_invalidate() {
     );
     assert_eq!(supervisor.send(List::parents(None, 9)).await.unwrap().unwrap()[0].id(), &parent);
     assert_eq!(supervisor.send(List::children(&parent)).await.unwrap().unwrap()[0].id(), &child);
-    assert_eq!(supervisor.send(GetStats).await.unwrap().children, 1);
+    assert_eq!(supervisor.send(GetStats::new()).await.unwrap().children, 1);
 
     supervisor.send(Invalidate::new(&parent)).await.unwrap().unwrap();
     fails(supervisor.send(Insert::new(&child, "n", 5)).await.unwrap(), ErrorKind::Ended);
@@ -78,7 +78,7 @@ async fn a_subscribed_actor_gets_every_event_up_to_those_of_the_shutdown() {
     for _ in 0..50 {
         supervisor.do_send(Create::parent());
     }
-    supervisor.send(Shutdown).await.unwrap();
+    supervisor.send(Shutdown::new()).await.unwrap();
     world.sessions.shutdown().await.unwrap();
 
     let mut reasons = Vec::new();

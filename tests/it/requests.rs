@@ -299,3 +299,23 @@ async fn a_missing_middleware_is_an_error_that_says_how_to_add_it() {
     assert_eq!(failed["error"], "setup");
     assert!(failed["message"].as_str().unwrap().contains(".wrap(sessions.middleware())"));
 }
+
+#[tokio::test]
+async fn an_app_behind_a_proxy_names_the_clients_address() {
+    let world = World::new().await;
+    let forwarded = |request: &actix_web::HttpRequest| {
+        request.connection_info().realip_remote_addr()?.parse().ok()
+    };
+    let middleware = world.sessions.middleware();
+    for (middleware, expected) in [
+        (middleware.clone(), [127, 0, 0, 1]),
+        (middleware.client_address(forwarded), [192, 0, 2, 7]),
+    ] {
+        let server = Server::of_routes(middleware);
+        let client = server.client().with_header("X-Forwarded-For", "192.0.2.7");
+        client.post("/incr").await.expect(200);
+        client.get("/keep").await.expect(200);
+        let info = server.gate.arrival().await.0.info().await.unwrap().unwrap();
+        assert_eq!(info.address(), Some(expected.into()));
+    }
+}

@@ -142,6 +142,20 @@ async fn no_spelling_of_one_joined_part_can_forge_another() {
 }
 
 #[actix_web::test]
+async fn joined_parts_give_one_key_however_they_are_grouped() {
+    let [a, b, c] = ["a", "b", "c"].map(Select::fixed);
+    for select in [a.clone().and(b.clone()).and(c.clone()), a.and(b.and(c))] {
+        assert_eq!(picked(&select, TestRequest::get()).await, "a:b:c");
+    }
+}
+
+#[std::prelude::v1::test]
+#[should_panic(expected = "is empty")]
+fn a_bad_fixed_key_fails_at_the_start() {
+    let _ = Select::fixed("");
+}
+
+#[actix_web::test]
 async fn a_selector_can_be_held_to_a_list() {
     let cases = [
         ("/?k=shop", "shop"),

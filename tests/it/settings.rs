@@ -3,6 +3,7 @@
 use std::{
     io,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use actix_subsession::{Config, CookieConfig, ErrorKind, SameSite, Sessions};
@@ -15,8 +16,8 @@ use crate::support::{MINUTE, World, fails, routes};
 async fn bad_settings_fail_at_the_start_with_the_remedy() {
     let (builder, cookie) = (Sessions::builder, CookieConfig::new);
     for (builder, remedy) in [
-        (builder().child_idle(0 * MINUTE), "child_idle is zero; set a longer time, or `None`"),
-        (builder().store_timeout(0 * MINUTE), "store_timeout is zero"),
+        (builder().child_idle(Duration::ZERO), "child_idle is zero; set a longer time, or `None`"),
+        (builder().store_timeout(Duration::ZERO), "store_timeout is zero"),
         (builder().max_children(0), "max_children is 0; set it to at least 1"),
         (builder().max_depth(500), "at most 127"),
         (builder().event_buffer(usize::MAX), "event_buffer"),
@@ -74,6 +75,7 @@ async fn logs_hold_public_ids_no_secret_and_one_warning_of_plain_http() {
     let writer = log.clone();
     tracing_subscriber::fmt()
         .with_max_level(tracing::Level::TRACE)
+        .with_span_events(tracing_subscriber::fmt::format::FmtSpan::NEW)
         .with_writer(move || writer.clone())
         .init();
     let logged = || String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
@@ -102,6 +104,7 @@ async fn logs_hold_public_ids_no_secret_and_one_warning_of_plain_http() {
         browser.session().info().await,
         logged()
     );
+    assert!(logged().contains("session_call"));
     for cookie in cookies {
         let [_, id, secret, ..] = cookie.split(['=', '.', ';']).collect::<Vec<_>>()[..] else {
             panic!("{cookie}")

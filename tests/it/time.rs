@@ -1,5 +1,7 @@
 //! Timeouts, timers and sleep, on the virtual clock.
 
+use std::time::Duration;
+
 use actix_subsession::{ErrorKind, Session, test::Footprint};
 use futures_util::future::join_all;
 
@@ -68,7 +70,7 @@ async fn an_idle_timeout_set_on_one_session_affects_it_alone() {
     short.set_idle_timeout(SECOND).await.unwrap();
     endless.set_idle_timeout(None).await.unwrap();
     parent.set_idle_timeout(30 * MINUTE).await.unwrap();
-    fails(usual.set_idle_timeout(0 * SECOND).await, ErrorKind::InvalidInput);
+    fails(usual.set_idle_timeout(Duration::ZERO).await, ErrorKind::InvalidInput);
     let mut events = world.sessions.events();
 
     world.pass(SECOND).await;
@@ -161,7 +163,7 @@ async fn an_idle_parent_sleeps_and_the_next_call_wakes_it() {
 
 #[tokio::test]
 async fn no_call_is_lost_or_run_twice_while_a_parent_sleeps_and_wakes() {
-    let world = World::with(|builder| builder.sleep_after(0 * SECOND)).await;
+    let world = World::with(|builder| builder.sleep_after(Duration::ZERO)).await;
     let server = world.serve();
     let client = server.client();
     client.post("/incr").await.expect(200);

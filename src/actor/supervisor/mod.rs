@@ -206,8 +206,9 @@ impl Supervisor {
             Some(Place::Asleep(sleeper)) => self.prepare(wake(sleeper), Keep::Yes),
             None => {
                 let is_new = job.purpose == Purpose::Found;
-                let is_stored = job.purpose == Purpose::Sweep || !self.graveyard.holds(parent);
-                if !is_new && !(is_stored && self.engine.store.is_some()) {
+                let may_be_stored = self.engine.store.is_some()
+                    && (job.purpose == Purpose::Sweep || !self.graveyard.holds(parent));
+                if !is_new && !may_be_stored {
                     // No session is there to admit a call, so none of the app's code runs here.
                     let mut absent = self.graveyard.get(parent);
                     job.run(&mut absent, &mut self.engine.turn());
@@ -258,7 +259,7 @@ impl Supervisor {
         let Some(host) =
             dedicated.map(|index| &self.dedicated[index as usize]).or(self.worker(asker))
         else {
-            return launch.start();
+            return drop(launch.start());
         };
         if let Err(SendError(Order::Start(launch))) =
             host.orders.send(Order::Start(Box::new(launch)))

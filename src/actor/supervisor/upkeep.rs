@@ -155,7 +155,7 @@ impl Supervisor {
                 // One whose worker has stopped had no time to store its last access.
                 let replica = wake(sleeper);
                 if !has_unsaved_clocks(&replica.parent) {
-                    self.engine.counters.replace(replica.parent.tally(), Tally::default());
+                    self.engine.recount(replica.parent.tally(), Tally::default());
                     self.remove(parent);
                 } else if let (route, Some(launch)) = self.prepare(replica, Keep::No) {
                     dismiss(&route);

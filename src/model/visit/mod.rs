@@ -114,11 +114,11 @@ impl<'a, 'r> Visit<'a, 'r> {
 
     fn first_attributes(&self, birth: Birth) -> Result<Arc<Attributes>, Error> {
         let (Some(key), Kind::Browser) = (self.key, self.parent.kind) else {
-            return Ok(Arc::default());
+            return Ok(Attributes::none());
         };
         let mut attributes = match birth {
             Birth::CopyParent => self.parent.root.attributes.clone(),
-            Birth::Empty => Arc::default(),
+            Birth::Empty => Attributes::none(),
         };
         if let Some(hook) = &self.rules().birth_hook {
             let mut transaction = Transaction::new(&attributes, self.rules());

@@ -137,6 +137,14 @@ fn a_last_access_is_stored_once_it_lags_by_a_twentieth_of_the_timeout() {
 }
 
 #[test]
+fn a_reason_from_a_later_release_reads_as_unknown() {
+    let mut fields = fixture("browser");
+    let head = String::from_utf8(fields[&b"p"[..]].clone()).unwrap();
+    fields.insert("p".into(), head.replace("evicted", "migrated").into());
+    assert_eq!(*open(&fields).unwrap().departed, [(2, EndReason::Unknown)]);
+}
+
+#[test]
 fn a_damaged_record_is_corrupt_and_a_later_format_is_newer() {
     let damage = [
         ("f", "0"),

@@ -147,20 +147,21 @@ impl Changes {
             changes.set(Field::Parent, &ParentHead::of(new));
         }
         changes.attributes(new.root.serial, &old.root.attributes, &new.root.attributes);
-        for child in &new.children {
+        for (place, child) in new.children.iter().enumerate() {
             let Node { serial, attributes, .. } = &child.node;
-            let known = counterpart(old, child);
+            let known = counterpart(old, child, place);
             if known.is_none_or(|known| !same_head(known, &child.node)) {
                 changes.set(Field::Child(*serial), &ChildHead::of(child));
             }
             match known {
                 Some(known) => changes.attributes(*serial, &known.attributes, attributes),
-                None => changes.attributes(*serial, &Arc::default(), attributes),
+                None => changes.attributes(*serial, &Attributes::none(), attributes),
             }
         }
-        for gone in old.children.iter().filter(|child| counterpart(new, child).is_none()) {
+        let is_gone = |(place, child): &(usize, &Child)| counterpart(new, child, *place).is_none();
+        for (_, gone) in old.children.iter().enumerate().filter(is_gone) {
             changes.0.push((Field::Child(gone.node.serial).name(), None));
-            changes.attributes(gone.node.serial, &gone.node.attributes, &Arc::default());
+            changes.attributes(gone.node.serial, &gone.node.attributes, &Attributes::none());
         }
         changes
     }
@@ -174,16 +175,25 @@ impl Changes {
         if Arc::ptr_eq(old, new) {
             return;
         }
-        let set = new.iter().filter(|(name, json)| old.get(name) != Some(json));
-        let removed = old.iter().filter(|(name, _)| new.get(name).is_none());
         let field = |name| Field::Attribute(serial, name).name();
-        self.0.extend(set.map(|(name, json)| (field(name), Some(json.into()))));
-        self.0.extend(removed.map(|(name, _)| (field(name), None)));
+        // Both are sorted by name, so one pass finds what differs.
+        let mut old = old.iter().peekable();
+        for (name, json) in new.iter() {
+            while let Some((removed, _)) = old.next_if(|(known, _)| *known < name) {
+                self.0.push((field(removed), None));
+            }
+            if old.next_if(|(known, _)| *known == name) != Some((name, json)) {
+                self.0.push((field(name), Some(json.into())));
+            }
+        }
+        self.0.extend(old.map(|(removed, _)| (field(removed), None)));
     }
 }
 
-/// The same child in another state of its parent.
-fn counterpart<'a>(parent: &'a Parent, child: &Child) -> Option<&'a Node> {
-    let node = &parent.children[parent.position(&child.key).ok()?].node;
-    (node.serial == child.node.serial).then_some(node)
+/// The same child in another state of its parent, where it usually has the same `place`.
+fn counterpart<'a>(parent: &'a Parent, child: &Child, place: usize) -> Option<&'a Node> {
+    let at = |place: usize| {
+        Some(&parent.children.get(place)?.node).filter(|node| node.serial == child.node.serial)
+    };
+    at(place).or_else(|| at(parent.position(&child.key).ok()?))
 }

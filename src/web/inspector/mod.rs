@@ -5,7 +5,6 @@
 
 mod journal;
 mod page;
-mod same_origin;
 mod tree;
 
 use std::{fmt, sync::Arc};
@@ -138,7 +137,7 @@ impl Inspector {
             Some(Part::Script) => page::script(),
             Some(Part::Style) => page::style(),
             Some(Part::Data) => {
-                same_origin::check(&request)?;
+                check_origin(&request)?;
                 self.data(&query).await?
             }
         })
@@ -162,7 +161,7 @@ impl Inspector {
     }
 
     async fn revoke(self, request: HttpRequest) -> actix_web::Result<HttpResponse> {
-        same_origin::check(&request)?;
+        check_origin(&request)?;
         (self.guard)(request.clone(), InspectorAction::Revoke).await?;
         let RevokeQuery { parent, serial } = parse(&request)?;
         self.sessions.revoke(parent, serial).await?;
@@ -196,4 +195,16 @@ impl fmt::Debug for Inspector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Inspector").field("path", &self.path).finish_non_exhaustive()
     }
+}
+
+/// Keeps other sites from acting, or reading, with an operator's cookie. No form, link or image can
+/// send the header; a script can if the app's CORS settings are lax, so the origin counts too.
+fn check_origin(request: &HttpRequest) -> Result<(), Error> {
+    const PROOF: &str = "x-session-inspector";
+    if super::origin::is_from_own_origin(request) && request.headers().contains_key(PROOF) {
+        return Ok(());
+    }
+    let message =
+        format!("the inspector takes this only from its own origin, with the header {PROOF}");
+    Err(Error::new(ErrorKind::Forbidden, message))
 }

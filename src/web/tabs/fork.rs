@@ -5,7 +5,7 @@ use actix_web::{HttpRequest, HttpResponse, http::header};
 use super::key;
 use crate::{
     Error, ErrorKind, Info, Session,
-    web::{exchange::Exchange, form},
+    web::{exchange::Exchange, form, origin::is_from_own_origin},
 };
 
 /// `POST ?from=TAB&to=TAB`. An empty `from` stands for the children of requests without a tab.
@@ -51,19 +51,4 @@ async fn fork_tab(parent: &Session, from: &str, to: &str) -> Result<(), Error> {
         }
     }
     Ok(())
-}
-
-/// Browsers send `Sec-Fetch-Site` to secure origins, and `Origin` with every `POST`.
-fn is_from_own_origin(request: &HttpRequest) -> bool {
-    let headers = request.headers();
-    match (headers.get("sec-fetch-site"), headers.get(header::ORIGIN)) {
-        (Some(site), _) => site == "same-origin",
-        (None, Some(origin)) => {
-            let host = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
-            host.is_some_and(|(_, host)| {
-                host.eq_ignore_ascii_case(request.connection_info().host())
-            })
-        }
-        (None, None) => true,
-    }
 }
