@@ -156,14 +156,16 @@ struct Purchase {
 async fn add_to_cart(
     request: HttpRequest,
     site: Data<Site>,
-    session: Session,
+    subject: Subject,
     tab: Tab,
     Form(Purchase { item }): Form<Purchase>,
 ) -> Result<HttpResponse> {
     if !site.goods.contains(&item.as_str()) {
         return Err(ErrorBadRequest(format!("`item` must be one of {}", site.goods.join(", "))));
     }
-    let cart = session.update("cart", move |cart: Option<Cart>| {
+    // No rule has looked at the login. Asking ties the cart to a remembered one, to end with it.
+    subject.identity().await?;
+    let cart = subject.session().update("cart", move |cart: Option<Cart>| {
         let mut cart = cart.unwrap_or_default();
         *cart.entry(item.clone()).or_default() += 1;
         cart

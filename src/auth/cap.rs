@@ -17,7 +17,7 @@ const PATIENCE_MS: [u64; 7] = [5, 15, 40, 100, 200, 400, 800];
 /// What happens to a login of a principal that has all the logins that it may have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum AtMaxLogins {
+pub enum WhenCapped {
     /// It fails with 429.
     Refuse,
     /// It succeeds, and the oldest is revoked.
@@ -27,7 +27,21 @@ pub enum AtMaxLogins {
 #[derive(Clone, Copy)]
 pub(super) struct Cap {
     pub(super) max: usize,
-    pub(super) at_max: AtMaxLogins,
+    pub(super) when_capped: WhenCapped,
+}
+
+/// Which place under the cap a login takes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    New,
+    /// That of an earlier login of its principal, so it adds none and is never refused.
+    Inherited,
+}
+
+impl Place {
+    pub(super) fn inherited_if(is_inherited: bool) -> Self {
+        if is_inherited { Self::Inherited } else { Self::New }
+    }
 }
 
 impl Cap {
@@ -36,24 +50,19 @@ impl Cap {
         Error::new(ErrorKind::TooManyLogins, message)
     }
 
-    /// Logging in again in the same place adds no login, and is never refused.
-    fn refuses(self, continued: &[Uuid]) -> bool {
-        self.at_max == AtMaxLogins::Refuse && continued.is_empty()
+    fn refuses(self, place: Place) -> bool {
+        self.when_capped == WhenCapped::Refuse && place == Place::New
     }
 }
 
 impl Auth {
     /// The look before a login, which gives its id. Ids rise with time; under a cap they also rise
     /// within a millisecond, so that all nodes agree on which login is older.
-    pub(super) async fn admit(
-        &self,
-        principal: &Principal,
-        continued: &[Uuid],
-    ) -> Result<Uuid, Error> {
+    pub(super) async fn admit(&self, principal: &Principal, place: Place) -> Result<Uuid, Error> {
         let mut rank = self.0.sessions.engine().now() << 16;
         if let Some(cap) = self.0.cap {
             let others = self.login_ids(principal).await?;
-            if cap.refuses(continued) && others.len() >= cap.max {
+            if cap.refuses(place) && others.len() >= cap.max {
                 return Err(cap.refusal());
             }
             rank = rank.max(others.last().map_or(0, |id| id.as_u64_pair().0.saturating_add(1)));
@@ -62,7 +71,7 @@ impl Auth {
     }
 
     /// The look after a login. On an error the caller must take the login back.
-    pub(super) async fn enforce_cap(&self, login: &Login, continued: &[Uuid]) -> Result<(), Error> {
+    pub(super) async fn enforce_cap(&self, login: &Login, place: Place) -> Result<(), Error> {
         let Some(cap) = self.0.cap else { return Ok(()) };
         let mut patience = PATIENCE_MS.into_iter().map(Duration::from_millis);
         loop {
@@ -70,12 +79,12 @@ impl Auth {
             if ids.len() <= cap.max {
                 return Ok(());
             }
-            if cap.at_max == AtMaxLogins::EndOldest {
+            if cap.when_capped == WhenCapped::EndOldest {
                 ids.truncate(ids.len() - cap.max);
                 let is_too_old = move |id| ids.contains(&id);
                 return self.revoke_where(&login.principal, is_too_old).await.map(drop);
             }
-            if !cap.refuses(continued) {
+            if !cap.refuses(place) {
                 return Ok(());
             }
             // A later login that never withdraws was stored first, and has been acknowledged.

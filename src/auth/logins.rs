@@ -17,10 +17,8 @@ use super::{Auth, Principal, Subject};
 use crate::{
     EndReason, Error, ErrorKind, SessionId,
     model::{Key, Kind, Login, Millis, Node, Parent, Turn, to_system_time},
+    session::AT_ONCE,
 };
-
-/// How many parents are asked together.
-const AT_ONCE: usize = 32;
 
 /// The public id of one login. It opens nothing, and is safe to show and to log.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -49,7 +47,7 @@ pub struct LoginInfo {
     key: Option<Key>,
     session: Option<SessionId>,
     accessed: Millis,
-    is_remembered: bool,
+    outlives_session: bool,
     is_authenticated: bool,
 }
 
@@ -65,7 +63,7 @@ impl LoginInfo {
     }
 
     /// The session that used it last; `None` if it is only remembered and has none.
-    pub fn session(&self) -> Option<&SessionId> {
+    pub fn session_id(&self) -> Option<&SessionId> {
         self.session.as_ref()
     }
 
@@ -80,8 +78,8 @@ impl LoginInfo {
     }
 
     /// Whether the server remembers it beyond its session.
-    pub fn is_remembered(&self) -> bool {
-        self.is_remembered
+    pub fn outlives_session(&self) -> bool {
+        self.outlives_session
     }
 
     /// The address that the principal logged in from.
@@ -99,7 +97,7 @@ impl LoginInfo {
             self.session.clone_from(&other.session);
         }
         self.accessed = self.accessed.max(other.accessed);
-        self.is_remembered |= other.is_remembered;
+        self.outlives_session |= other.outlives_session;
         self.is_authenticated |= other.is_authenticated;
     }
 }
@@ -117,7 +115,7 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
             key: key.filter(|key| **key != Key::of_remembered_parent()).cloned(),
             session: (!is_copy).then(|| parent.id_of(key, node)),
             accessed: node.accessed,
-            is_remembered: is_copy,
+            outlives_session: is_copy,
             is_authenticated: !is_copy && !login.is_recalled,
         })
     });
@@ -141,7 +139,10 @@ impl Auth {
         for info in found {
             by_id.entry(info.login.id).and_modify(|known| known.merge(&info)).or_insert(info);
         }
-        Ok(by_id.into_values().filter(|info| info.is_authenticated || info.is_remembered).collect())
+        Ok(by_id
+            .into_values()
+            .filter(|info| info.is_authenticated || info.outlives_session)
+            .collect())
     }
 
     /// Ends the session that holds this login, and forgets it if it was remembered. Returns whether

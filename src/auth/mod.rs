@@ -61,7 +61,7 @@ mod setup;
 mod sign_in;
 mod subject;
 
-pub use cap::AtMaxLogins;
+pub use cap::WhenCapped;
 pub use grants::Grants;
 pub use identity::Identity;
 pub use logins::{LoginId, LoginInfo};

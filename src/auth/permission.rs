@@ -96,6 +96,22 @@ impl FromStr for Permission {
     }
 }
 
+impl TryFrom<&str> for Permission {
+    type Error = Error;
+
+    fn try_from(text: &str) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
+impl TryFrom<&String> for Permission {
+    type Error = Error;
+
+    fn try_from(text: &String) -> Result<Self, Error> {
+        text.parse()
+    }
+}
+
 /// For people to read. What would have a meaning in a literal part is shown as a `\u{…}` escape, so
 /// that parsing the text gives no wildcard, list or further part.
 impl fmt::Display for Permission {

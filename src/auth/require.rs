@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
 
 use actix_web::HttpRequest;
 
@@ -27,7 +27,7 @@ use crate::{Error, ErrorKind, model::millis, web::Exchange};
 #[must_use]
 pub struct Require {
     level: Level,
-    realm: Option<String>,
+    realms: Vec<String>,
     roles: Vec<String>,
     permissions: Vec<Permission>,
     within: Option<Duration>,
@@ -47,7 +47,7 @@ impl Require {
     fn at(level: Level) -> Self {
         Self {
             level,
-            realm: None,
+            realms: Vec::new(),
             roles: Vec::new(),
             permissions: Vec::new(),
             within: None,
@@ -81,9 +81,9 @@ impl Require {
     }
 
     /// The principal in effect, or one of its aliases, is of this realm. A login from another
-    /// counts as none.
+    /// counts as none. Of several realms, each must hold.
     pub fn realm(mut self, realm: impl Into<String>) -> Self {
-        self.realm = Some(realm.into());
+        self.realms.push(realm.into());
         self.with_login()
     }
 
@@ -93,19 +93,24 @@ impl Require {
         self.with_login()
     }
 
-    /// The principal has a permission that implies this one.
+    /// The principal has a permission that implies this one, given as text or as a [`Permission`].
     ///
     /// # Panics
-    /// If it is no [`Permission`].
-    pub fn permission(mut self, permission: &str) -> Self {
-        let parsed = permission.parse().unwrap_or_else(|error| panic!("{permission:?}: {error}"));
+    /// If the text is no permission.
+    pub fn permission(
+        mut self,
+        permission: impl TryInto<Permission, Error: Display> + Display,
+    ) -> Self {
+        let text = permission.to_string();
+        let parsed = permission.try_into().unwrap_or_else(|error| panic!("{text:?}: {error}"));
         self.permissions.push(parsed);
         self.with_login()
     }
 
-    /// The principal is authenticated, and logged in no longer ago than `span`.
+    /// The principal is authenticated, and logged in no longer ago than `span`. Of several spans,
+    /// the shortest counts.
     pub fn within(mut self, span: Duration) -> Self {
-        self.within = Some(span);
+        self.within = Some(self.within.map_or(span, |earlier| earlier.min(span)));
         self.level = Level::Authenticated;
         self
     }
@@ -147,7 +152,7 @@ impl Require {
         }
         let subject = Subject::of(request)?;
         let subject = if self.is_passive { subject.passive() } else { subject };
-        self.realm.iter().try_for_each(|realm| subject.auth.check_realm(realm))?;
+        self.realms.iter().try_for_each(|realm| subject.auth.check_realm(realm))?;
         let identity = subject.identity().await?.filter(|identity| self.accepts(identity));
         let identity = identity.ok_or_else(login_needed)?;
 
@@ -168,6 +173,6 @@ impl Require {
     fn accepts(&self, identity: &Identity) -> bool {
         let is_in = |realm: &String| identity.in_effect().any(|one| one.realm() == realm);
         (identity.is_authenticated() || self.level == Level::Remembered)
-            && self.realm.as_ref().is_none_or(is_in)
+            && self.realms.iter().all(is_in)
     }
 }

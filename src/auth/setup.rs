@@ -8,7 +8,7 @@ use std::{
 use actix_web::{FromRequest, HttpRequest, dev::Payload};
 
 use super::{
-    AtMaxLogins, Grants, Principal, Realm, Strategy, Subject, cap::Cap, grants::GrantCache,
+    Grants, Principal, Realm, Strategy, Subject, WhenCapped, cap::Cap, grants::GrantCache,
     realm::Realms, redirect::LoginPage,
 };
 use crate::{Error, ErrorKind, Session, Sessions, model::millis};
@@ -142,8 +142,8 @@ impl AuthBuilder {
     }
 
     /// Lets each principal have at most `max` logins, on all nodes together. Default: any number.
-    pub fn max_logins(mut self, max: usize, at_max: AtMaxLogins) -> Self {
-        self.0.cap = Some(Cap { max, at_max });
+    pub fn max_logins(mut self, max: usize, when_capped: WhenCapped) -> Self {
+        self.0.cap = Some(Cap { max, when_capped });
         self
     }
 

@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::{
     Credentials, Identity, LoginOn, Principal, Subject,
+    cap::Place,
     subject::{login_needed, look},
 };
 use crate::{
@@ -36,10 +37,9 @@ impl Former {
         self.held.iter().chain(&self.remembered)
     }
 
-    /// The logins of `principal` that the new one carries on.
-    fn continued_by(&self, principal: &Principal) -> Vec<Uuid> {
-        let own = self.logins().filter(|login| login.principal == *principal && !login.is_recalled);
-        own.map(|login| login.id).collect()
+    /// Whether a login of `principal` would carry one of them on.
+    fn is_continued_by(&self, principal: &Principal) -> bool {
+        self.logins().any(|login| login.principal == *principal && !login.is_recalled)
     }
 }
 
@@ -61,7 +61,8 @@ impl Subject {
     /// Logs in a principal that the app has verified itself, as with OAuth or a passkey.
     ///
     /// One step creates the session, sets the login and [renews](Session::renew) the token. The
-    /// attributes stay, unless they were another principal's.
+    /// attributes stay, unless the session was another principal's, or has no login and its parent
+    /// is another principal's.
     ///
     /// # Errors
     /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
@@ -82,16 +83,16 @@ impl Subject {
         aliases: Vec<Principal>,
         remember: Remember,
     ) -> Result<Identity, Error> {
-        if remember == Remember::Yes && !self.can_remember {
+        if remember == Remember::Yes && !self.session.ticket().can_remember() {
             let message = "remember-me needs a cookie, and this token travels in a header";
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
         let (holder, ticket) = (self.holder(), self.session.ticket());
         let held = look(&holder, |visit| visit.login().cloned()).await?.flatten();
         let former = Former { held, remembered: self.remembered_login().await? };
-        let continued = former.continued_by(&principal);
+        let expected = Place::inherited_if(former.is_continued_by(&principal));
         let mut login = Login {
-            id: self.auth.admit(&principal, &continued).await?,
+            id: self.auth.admit(&principal, expected).await?,
             principal,
             aliases,
             assumed: Vec::new(),
@@ -102,13 +103,16 @@ impl Subject {
         };
 
         let was_remembered = former.remembered.as_ref().map(|old| old.principal == login.principal);
+        let mut place = Place::New;
+        holder.untie();
         if remember == Remember::Yes || was_remembered == Some(true) {
-            login.remembered_in = Some(store_copy(&holder, login.clone()).await?);
+            let (parent, taken) = store_copy(&holder, login.clone()).await?;
+            (login.remembered_in, place) = (Some(parent), taken);
         } else if was_remembered == Some(false) {
             // Or the former user would be back when this session expires.
             forget_copy(&holder).await?;
         }
-        if let Err(error) = self.complete(&holder, &login, &former, &continued).await {
+        if let Err(error) = self.complete(&holder, &login, &former, place).await {
             self.withdraw(&holder, &login).await;
             return Err(error);
         }
@@ -121,14 +125,21 @@ impl Subject {
         holder: &Session,
         login: &Login,
         former: &Former,
-        continued: &[Uuid],
+        place_of_copy: Place,
     ) -> Result<(), Error> {
         let (new, login_on) = (login.clone(), self.auth.0.login_on);
         let remembered = former.remembered.clone();
         let installing = holder.call(Intent::Renew, move |visit| {
-            install(visit, new.clone(), remembered.as_deref(), login_on)
+            // Of logins that race for one place, only one may inherit it. So that of a remembered
+            // login goes with its copy alone.
+            let is_own =
+                |old: &Arc<Login>| old.principal == new.principal && old.remembered_in.is_none();
+            let place =
+                if visit.login().is_some_and(is_own) { Place::Inherited } else { place_of_copy };
+            install(visit, new.clone(), remembered.as_deref(), login_on).map(|ended| (ended, place))
         });
-        holder.ticket().leave_behind(installing.await?);
+        let (ended, place) = installing.await?;
+        holder.ticket().leave_behind(ended);
 
         // The former login may live on elsewhere: as a copy whose cookie was lost, or in the session
         // that the browser had before it restarted.
@@ -138,7 +149,7 @@ impl Subject {
         for (id, principal) in lives_on {
             self.auth.revoke_where(principal, move |other| other == id).await?;
         }
-        self.auth.enforce_cap(login, continued).await
+        self.auth.enforce_cap(login, place).await
     }
 
     /// Takes back as much of a failed login as came about. The caller has the error to report.
@@ -158,7 +169,8 @@ impl Subject {
     }
 
     /// Ends the session that holds the login, with its attributes and assumed principals, and
-    /// forgets it if it was remembered. It is no error if nobody is logged in.
+    /// forgets it if it was remembered. Any other session with the same login ends too. It is no
+    /// error if nobody is logged in.
     pub async fn logout(&self) -> Result<(), Error> {
         self.holder().invalidate().await
     }
@@ -213,8 +225,10 @@ fn install(
     remembered: Option<&Login>,
     login_on: LoginOn,
 ) -> Result<Vec<Serial>, Error> {
-    let former = visit.login().map(Arc::as_ref).or(remembered);
-    if former.is_none_or(|former| former.principal == login.principal) {
+    let is_own = |former: &Login| former.principal == login.principal;
+    // A child without a login may have its attributes from the parent.
+    let former = visit.login().or(visit.parent().root.login.as_ref()).map(Arc::as_ref);
+    if former.is_none_or(is_own) && (visit.login().is_some() || remembered.is_none_or(is_own)) {
         return visit.set_login(Some(login)).map(|()| Vec::new());
     }
     visit.set_login_afresh(login)?;
@@ -228,13 +242,15 @@ fn install(
     Ok(ended)
 }
 
-/// Remembers `login` under a new remember-me token. Returns the parent that holds the copy.
-async fn store_copy(holder: &Session, login: Login) -> Result<Uuid, Error> {
+/// Remembers `login` under a new remember-me token. Returns the parent that holds the copy, and
+/// the place that it took.
+async fn store_copy(holder: &Session, login: Login) -> Result<(Uuid, Place), Error> {
     let copy = holder.remembered();
     let storing = copy.call(Intent::Renew, move |visit| {
         let parent = visit.parent().id;
+        let is_own = visit.login().is_some_and(|old| old.principal == login.principal);
         let login = Login { remembered_in: Some(parent), ..login.clone() };
-        visit.set_login(Some(login)).map(|()| parent)
+        visit.set_login(Some(login)).map(|()| (parent, Place::inherited_if(is_own)))
     });
     storing.await
 }

@@ -31,7 +31,6 @@ use crate::{
 pub struct Subject {
     pub(super) auth: Auth,
     pub(super) session: Session,
-    pub(super) can_remember: bool,
     is_passive: bool,
     /// Kept, so that it stays on the remembered login that it has seen.
     remembered: Arc<OnceLock<Session>>,
@@ -63,7 +62,7 @@ impl Asked {
 impl Subject {
     pub(super) fn new(auth: Auth, session: Session) -> Self {
         let remembered = Arc::default();
-        Self { auth, session, can_remember: true, is_passive: false, remembered, asked: None }
+        Self { auth, session, is_passive: false, remembered, asked: None }
     }
 
     pub(super) fn of(request: &HttpRequest) -> Result<Self, Error> {
@@ -75,8 +74,7 @@ impl Subject {
         }
         let session = exchange.session(request)?.clone();
         let asked = request.extensions_mut().get_or_insert_with(Asked::default).clone();
-        let can_remember = exchange.can_remember();
-        Ok(Self { can_remember, asked: Some(asked), ..Self::new(auth.clone(), session) })
+        Ok(Self { asked: Some(asked), ..Self::new(auth.clone(), session) })
     }
 
     /// The selected session.
@@ -121,8 +119,13 @@ impl Subject {
         if !(is_ours(identity.real_principal()) && is_ours(identity.principal())) {
             return Ok(None);
         }
-        if is_unclaimed {
-            self.claim_session(&identity.login).await?;
+        if identity.is_remembered {
+            let holder = self.holder();
+            holder.tie_to(&identity.login);
+            if is_unclaimed {
+                // Any call leaves the mark, and the request may make no other.
+                look(&holder, |_| ()).await?;
+            }
         }
         Ok(Some(identity))
     }
@@ -134,21 +137,6 @@ impl Subject {
         let copy = self.remembered.get_or_init(|| self.holder().remembered());
         let copy = if self.is_passive { &copy.passive() } else { copy };
         Ok(look(copy, |visit| visit.login().cloned()).await?.flatten())
-    }
-
-    /// Ties a session without a login to the remembered one that uses it.
-    async fn claim_session(&self, remembered: &Login) -> Result<(), Error> {
-        let mark = Login { is_recalled: true, ..remembered.clone() };
-        let holder = self.holder();
-        let claiming = holder.try_call(Intent::Read, move |visit| match visit.node() {
-            Some(node) if node.login.is_none() => visit.set_login(Some(mark.clone())),
-            _ => Ok(()),
-        });
-        match claiming.await {
-            // A full session must not lock its user out.
-            Err(Failure::Error(error)) if error.kind() != ErrorKind::TooLarge => Err(error),
-            _ => Ok(()),
-        }
     }
 
     /// The principal in effect, authenticated or only remembered; `None` for nobody.

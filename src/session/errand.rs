@@ -226,6 +226,9 @@ impl<W: FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send, T: Send> Call for 
                 }
                 _ => Ok(answer),
             });
+            if answer.is_ok() {
+                handle.ticket.mark_recalled(&mut visit);
+            }
             (answer, visit.observed())
         });
         let waits = self.intent == Intent::Watch && outcome.is_ok();

@@ -2,8 +2,13 @@
 //!
 //! A browser's remembered logins are the children of a second parent, keyed like its sessions.
 
+use std::sync::Arc;
+
 use super::{Session, revoke};
-use crate::{EndReason, Error, ErrorKind, model::Key};
+use crate::{
+    EndReason, Error, ErrorKind,
+    model::{Key, Login},
+};
 
 impl Session {
     /// Where this session's login is or would be remembered.
@@ -12,27 +17,45 @@ impl Session {
         Self::new(self.ticket().add_companion(Vec::new()).clone(), Some(key))
     }
 
-    /// Ends the session, and the remembered logins that would otherwise take its place.
+    /// Ties this session, now or at its birth, to the remembered `login` that the request uses.
+    pub(crate) fn tie_to(&self, login: &Login) {
+        let mark = Login { is_recalled: true, ..login.clone() };
+        self.ticket().note_recalled(self.handle.key.clone(), mark);
+    }
+
+    /// The request no longer uses a remembered login here.
+    pub(crate) fn untie(&self) {
+        self.ticket().drop_recalled(|key| key == self.handle.key.as_ref());
+    }
+
+    /// Ends the session, and its logins wherever else they are held or remembered.
     pub(super) async fn end_and_forget(&self, reason: EndReason) -> Result<(), Error> {
         // By the token first: that removes the cookie, and works when the session is long gone.
-        let mut by_token = Ok(());
+        let mut by_token = Ok(Vec::new());
         if self.ticket().companion().is_some() {
-            let copy = self.remembered();
-            let copy = if self.handle.key.is_some() { copy } else { copy.parent() };
-            by_token = copy.end(move |visit| visit.end(reason)).await;
+            let (own, copy) = (self.handle.key.as_ref(), self.remembered());
+            self.ticket().drop_recalled(|key| own.is_none() || key == own);
+            let copy = if own.is_some() { copy } else { copy.parent() };
+            by_token = copy.end_with_logins(reason).await;
         }
+        let held = self.end_with_logins(reason).await;
+        // Also if one of the two failed: what has ended cannot lead a second try to the rest.
+        let ended: Vec<_> = held.iter().chain(&by_token).flatten().cloned().collect();
+        self.ticket().sessions.end_logins(&ended, reason, None).await?;
+        let led_to_copy = held?.iter().any(|login| login.remembered_in.is_some());
+        match by_token {
+            Err(error) if error.kind() == ErrorKind::Renewed && led_to_copy => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    async fn end_with_logins(&self, reason: EndReason) -> Result<Vec<Arc<Login>>, Error> {
         let ending = self.end(move |visit| {
             let serial = visit.node().map(|node| node.serial);
             let ended = revoke::logins(visit.parent(), |node| Some(node.serial) == serial);
             visit.end(reason);
             ended
         });
-        let ended = ending.await?;
-        self.ticket().sessions.forget(&ended, reason).await?;
-        let led_to_copy = ended.iter().any(|login| login.remembered_in.is_some());
-        match by_token {
-            Err(error) if error.kind() == ErrorKind::Renewed && led_to_copy => Ok(()),
-            outcome => outcome,
-        }
+        ending.await
     }
 }

@@ -16,6 +16,7 @@ use std::{
 };
 
 pub(crate) use errand::{Failure, Intent};
+pub(crate) use revoke::AT_ONCE;
 pub(crate) use ticket::{Origin, Outgoing, Ticket};
 use ticket::{Seen, Wish};
 

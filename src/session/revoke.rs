@@ -1,7 +1,11 @@
-//! Ending sessions from outside, together with the remembered copies of their logins.
+//! Ending sessions from outside, together with their logins wherever else those are.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
+use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
 use super::Session;
@@ -10,30 +14,56 @@ use crate::{
     model::{Login, Node, Parent, Serial},
 };
 
+/// How many parents are asked together.
+pub(crate) const AT_ONCE: usize = 32;
+
 impl Sessions {
     /// Revokes one session of a family; with the parent go all. It is no error if there is none.
     pub(crate) async fn revoke(&self, parent: Uuid, serial: Serial) -> Result<(), Error> {
         let is_chosen = move |node: &Node| node.serial == serial;
-        // The copies first: after a failure, the session is still there to lead to them.
+        // The other places first: after a failure, the session is still there to lead to them.
         let known = self.engine().peek(parent, move |parent, _| logins(parent, is_chosen)).await?;
-        self.forget(&known, EndReason::Revoked).await?;
+        self.end_logins(&known, EndReason::Revoked, Some(parent)).await?;
         let mut newer = self.end_where(parent, EndReason::Revoked, is_chosen).await?;
         newer.retain(|login| !known.contains(login));
-        self.forget(&newer, EndReason::Revoked).await
+        self.end_logins(&newer, EndReason::Revoked, None).await
     }
 
-    /// Ends the remembered copies of those logins that have one.
-    pub(super) async fn forget(
+    /// Ends whatever holds one of these logins outside the family `spared`. Only a remembered login
+    /// is in several places: its copy, the session that it was made in, and those it came back to.
+    pub(super) async fn end_logins(
         &self,
         logins: &[Arc<Login>],
         reason: EndReason,
+        spared: Option<Uuid>,
     ) -> Result<(), Error> {
-        for login in logins {
-            let (id, Some(holder)) = (login.id, login.remembered_in) else { continue };
-            let is_copy = move |node: &Node| node.login.as_ref().is_some_and(|copy| copy.id == id);
-            self.end_where(holder, reason, is_copy).await?;
+        let mut by_name = BTreeMap::<&str, BTreeSet<Uuid>>::new();
+        for login in logins.iter().filter(|login| login.remembered_in.is_some()) {
+            by_name.entry(login.principal.name()).or_default().insert(login.id);
         }
-        Ok(())
+        // One failure must not spare the others.
+        let mut outcome = Ok(());
+        for (name, ids) in by_name {
+            // The copies are known, so they end even if the index fails.
+            let own = logins.iter().filter(|login| ids.contains(&login.id));
+            let mut parents: BTreeSet<_> = own.filter_map(|login| login.remembered_in).collect();
+            let found = self.engine().find_by_login(name).await;
+            outcome = outcome.and(found.map(|found| parents.extend(found)));
+            let ids = Arc::new(ids);
+            parents.retain(|parent| Some(*parent) != spared);
+            let mut endings = Vec::new();
+            for parent in parents {
+                let ids = ids.clone();
+                let holds_one =
+                    move |node: &Node| node.login.as_ref().is_some_and(|it| ids.contains(&it.id));
+                endings.push(self.end_where(parent, reason, holds_one));
+            }
+            let mut endings = stream::iter(endings).buffer_unordered(AT_ONCE);
+            while let Some(ended) = endings.next().await {
+                outcome = outcome.and(ended.map(drop));
+            }
+        }
+        outcome
     }
 
     /// Ends the sessions of one family that `is_chosen`, and returns the logins that went with them.

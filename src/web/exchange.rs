@@ -120,7 +120,11 @@ impl Exchange {
                 Some(address_of) => address_of(request),
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
-            let origin = Origin { address, agent: request.headers().get(header::USER_AGENT).cloned() };
+            let origin = Origin {
+                address,
+                agent: request.headers().get(header::USER_AGENT).cloned(),
+                has_token_in_header: !matches!(options.transport, Transport::Cookie(_)),
+            };
             let mut remembered = Vec::new();
             let mut tokens = options.transport.presented(request.headers(), &mut remembered).peekable();
             // A client that returns a `Secure` cookie has no trouble with it.
@@ -143,11 +147,6 @@ impl Exchange {
     pub(super) fn close(&self) -> Option<Outgoing> {
         self.is_closed.set(true);
         self.ticket.get().map_or(Some(Outgoing::Keep), |ticket| ticket.close())
-    }
-
-    /// Remember-me needs a second cookie, so a token in a header has none.
-    pub(crate) fn can_remember(&self) -> bool {
-        matches!(self.setup.options.transport, Transport::Cookie(_))
     }
 
     pub(super) fn is_closed(&self) -> bool {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use actix_subsession::{
     EndReason, Select, Sessions,
-    auth::{AtMaxLogins, Auth, Principal, Realm, Remember, Subject},
+    auth::{Auth, Principal, Realm, Remember, Subject, WhenCapped},
     store::{FileStore, RedisStore, Store},
     test::Browser,
 };
@@ -29,15 +29,15 @@ struct Node {
 }
 
 impl Node {
-    async fn start(store: impl Store, cap: Option<AtMaxLogins>) -> Self {
+    async fn start(store: impl Store, cap: Option<WhenCapped>) -> Self {
         let builder = Sessions::builder().store(store).store_timeout(Duration::from_secs(60));
         let sessions = builder.start().await.unwrap();
         let auth = Auth::builder(&sessions).realm("shop", Verified);
-        let auth = cap.into_iter().fold(auth, |auth, at_max| auth.max_logins(2, at_max));
+        let auth = cap.into_iter().fold(auth, |auth, when_capped| auth.max_logins(2, when_capped));
         Self { auth: auth.build().unwrap(), sessions }
     }
 
-    async fn pair(url: &str, cap: Option<AtMaxLogins>) -> [Self; 2] {
+    async fn pair(url: &str, cap: Option<WhenCapped>) -> [Self; 2] {
         [Self::start(RedisStore::new(url), cap).await, Self::start(RedisStore::new(url), cap).await]
     }
 
@@ -101,15 +101,15 @@ async fn logins_are_listed_and_revoked_across_nodes_on_a_cluster_and_leave_no_ke
 #[actix_web::test]
 async fn the_cap_holds_for_logins_that_race_on_two_nodes() {
     let redis = Redis::start().await;
-    for at_max in [AtMaxLogins::Refuse, AtMaxLogins::EndOldest] {
-        let nodes = Node::pair(&redis.url(), Some(at_max)).await;
+    for when_capped in [WhenCapped::Refuse, WhenCapped::EndOldest] {
+        let nodes = Node::pair(&redis.url(), Some(when_capped)).await;
         for _ in 0..3 {
             let visitors: Vec<_> = nodes.iter().cycle().take(10).map(Node::visitor).collect();
             let logins = visitors.iter().map(|(_, it)| it.sign_in(customer(), Remember::Yes));
             let accepted = join_all(logins).await.into_iter().flatten().count();
             let kept = nodes[0].auth.revoke_all(&customer()).await.unwrap();
-            match at_max {
-                AtMaxLogins::Refuse => assert!(accepted == kept && (1..=2).contains(&kept)),
+            match when_capped {
+                WhenCapped::Refuse => assert!(accepted == kept && (1..=2).contains(&kept)),
                 _ => assert_eq!((accepted, kept), (10, 2)),
             }
         }

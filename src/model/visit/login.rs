@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Visit;
 use crate::{
     Error, ErrorKind,
-    model::{Attributes, Birth, Login, Node},
+    model::{Attributes, Birth, Key, Login, Node},
 };
 
 impl Visit<'_, '_> {
@@ -36,6 +36,32 @@ impl Visit<'_, '_> {
         self.turn.logins_changed = true;
         self.parent.recount(self.turn.rules);
         Ok(())
+    }
+
+    /// Gives `mark` to the session `key`, if it has no login and this call used or created it.
+    pub(crate) fn mark_recalled(&mut self, key: Option<&Key>, mark: &Arc<Login>) {
+        let position = match key.map(|key| self.parent.position(key)) {
+            None if self.parent.is_live() => None,
+            Some(Ok(position)) => Some(position),
+            _ => return,
+        };
+        let old = position.map_or(&self.parent.root, |at| &self.parent.children[at].node);
+        let is_reached = key.is_none() || key == self.key || self.observed.born == Some(old.serial);
+        if old.login.is_some() || !is_reached {
+            return;
+        }
+        let new = Node { login: Some(mark.clone()), ..old.clone() };
+        // A full session must not lock its user out.
+        if self.check_size(self.parent.bytes + new.payload_bytes() - old.payload_bytes()).is_err() {
+            return;
+        }
+        match position {
+            Some(at) => self.parent.children[at].node = new,
+            None => self.parent.root = new,
+        }
+        self.turn.changed = true;
+        self.turn.logins_changed = true;
+        self.parent.recount(self.turn.rules);
     }
 
     pub(crate) fn forbid_creation(&mut self) {

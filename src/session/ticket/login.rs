@@ -3,7 +3,7 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use super::Ticket;
-use crate::model::{Credential, Kind, Serial};
+use crate::model::{Credential, Key, Kind, Login, Serial, Visit};
 
 impl Ticket {
     pub(crate) fn companion(&self) -> Option<&Arc<Self>> {
@@ -20,6 +20,30 @@ impl Ticket {
             companion.state().is_open = state.is_open;
             companion
         })
+    }
+
+    /// Remember-me needs a second cookie, so a token in a header has none.
+    pub(crate) fn can_remember(&self) -> bool {
+        !self.origin.has_token_in_header
+    }
+
+    pub(crate) fn note_recalled(&self, key: Option<Key>, mark: Login) {
+        let recalled = &mut self.state().recalled;
+        recalled.retain(|(other, _)| *other != key);
+        recalled.push((key, Arc::new(mark)));
+    }
+
+    pub(crate) fn drop_recalled(&self, is_chosen: impl Fn(Option<&Key>) -> bool) {
+        self.state().recalled.retain(|(key, _)| !is_chosen(key.as_ref()));
+    }
+
+    /// Puts the noted marks on the sessions that a call has reached, in the same step.
+    pub(crate) fn mark_recalled(&self, visit: &mut Visit<'_, '_>) {
+        if self.companion().is_some() {
+            for (key, mark) in &self.state().recalled {
+                visit.mark_recalled(key.as_ref(), mark);
+            }
+        }
     }
 
     /// Returns whether its token is settled.

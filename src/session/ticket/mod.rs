@@ -15,8 +15,8 @@ use super::errand::Intent;
 use crate::{
     Error, ErrorKind, Sessions,
     model::{
-        Claim, Client, Credential, EndReason, Kind, Observed, PARENT, Proof, Refusal, Serial,
-        SessionId, Token,
+        Claim, Client, Credential, EndReason, Key, Kind, Login, Observed, PARENT, Proof, Refusal,
+        Serial, SessionId, Token,
     },
 };
 
@@ -37,6 +37,7 @@ pub(crate) struct Ticket {
 pub(crate) struct Origin {
     pub(crate) address: Option<IpAddr>,
     pub(crate) agent: Option<HeaderValue>,
+    pub(crate) has_token_in_header: bool,
 }
 
 /// What the response must do to the client's token.
@@ -66,6 +67,8 @@ struct State {
     /// The sessions that the request created, and the children that it invalidated.
     born: Vec<Serial>,
     dropped: Vec<Serial>,
+    /// The marks of the remembered logins that the request uses, by the key of their session.
+    recalled: Vec<(Option<Key>, Arc<Login>)>,
 }
 
 #[derive(Clone, Copy)]
@@ -179,6 +182,7 @@ impl Ticket {
             outgoing: Outgoing::Keep,
             born: Vec::new(),
             dropped: Vec::new(),
+            recalled: Vec::new(),
         };
         Arc::new(Self {
             sessions,

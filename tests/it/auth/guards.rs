@@ -256,3 +256,27 @@ async fn a_guard_that_is_set_up_wrongly_lets_nobody_in_and_says_why() {
         assert!(answer.body.contains(remedy), "{answer:?}");
     }
 }
+
+#[actix_web::test]
+async fn a_further_demand_never_loosens_a_guard_and_a_permission_can_be_built() {
+    let site = Site::new().await;
+    let browser = site.world.browser();
+    browser.sign_in(&site.auth, None, in_admin("manager")).await.unwrap();
+    site.world.pass(2 * MINUTE).await;
+    let any = Require::authenticated;
+    for (require, status) in [
+        (any().realm("shop").realm("admin"), 401),
+        (any().realm("admin").realm("admin"), 200),
+        (any().within(MINUTE).within(5 * MINUTE), 401),
+        (any().within(5 * MINUTE).within(MINUTE), 401),
+        (any().within(5 * MINUTE).within(3 * MINUTE), 200),
+        (any().permission(permission("report").literal("a:b").unwrap()), 200),
+        (any().permission(permission("REPORT:read").case_sensitive()), 403),
+    ] {
+        let app = App::new().app_data(site.auth.clone()).wrap(require.clone());
+        let app = app.wrap(site.world.sessions.middleware()).route("/", web::to(async || "ok"));
+        let (app, request) = (test::init_service(app).await, test::TestRequest::get());
+        let response = test::call_service(&app, browser.attach(request).to_request()).await;
+        assert_eq!(response.status(), status, "{require:?}");
+    }
+}

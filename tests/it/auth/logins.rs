@@ -236,3 +236,22 @@ async fn run_as_renews_the_token_and_outlives_neither_logout_nor_login_nor_sessi
     assert_eq!(user.me("a").await, "remembered manager");
     user.visit("/run-as/guest", "a").await.expect(401);
 }
+
+#[actix_web::test]
+async fn a_childs_first_login_inherits_the_parents_attributes_only_from_the_same_principal() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.log_in("", "customer").await;
+    user.visit("/incr", "").await.expect(200);
+    user.visit("/incr", "born").await.expect(200);
+    for (key, account, attributes) in
+        [("unborn", "guest", "{}"), ("born", "guest", "{}"), ("own", "customer", r#"{"n":1}"#)]
+    {
+        user.log_in(key, account).await;
+        assert_eq!(user.attributes(key).await, attributes, "{key}");
+    }
+    user.visit("/incr", "born").await.expect(200);
+    user.log_in("born", "guest").await;
+    assert_eq!(user.attributes("born").await, r#"{"n":1}"#);
+}

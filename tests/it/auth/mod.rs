@@ -6,6 +6,7 @@ mod guards;
 mod logins;
 mod paths;
 mod realms;
+mod recalling;
 mod remembering;
 mod revocation;
 mod site;

@@ -226,7 +226,7 @@ async fn a_bad_setting_fails_the_build_and_is_named() {
         (empty(), "needs a realm"),
         (good().realm("shop", Broken), "\"shop\""),
         (good().realm_timeout(Duration::ZERO), "realm_timeout"),
-        (good().max_logins(0, actix_subsession::auth::AtMaxLogins::Refuse), "max_logins"),
+        (good().max_logins(0, actix_subsession::auth::WhenCapped::Refuse), "max_logins"),
         (good().cache_grants(MINUTE, 0), "cache_grants"),
         (good().login_page("login"), "login page"),
         (good().login_page("/log\nin"), "login page"),

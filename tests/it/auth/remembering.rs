@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use actix_subsession::{EndReason, Select, SessionId, auth::LoginOn};
-use actix_web::App;
+use actix_subsession::{
+    EndReason, Select, Session, SessionId,
+    auth::{Auth, LoginOn, Remember},
+};
+use actix_web::{App, test, web};
 
 use super::site::{self, COOKIE, REMEMBER_COOKIE, Site, User, in_shop};
 use crate::support::{MILLISECOND, MINUTE, Server};
@@ -204,4 +207,18 @@ async fn a_client_with_its_token_in_a_header_can_log_in_but_not_be_remembered() 
     let login = server.client().log_in("a", "guest").await;
     let client = server.client().with_header("x-token", login.header("x-token").unwrap());
     assert_eq!(client.me("a").await, "guest");
+}
+
+#[actix_web::test]
+async fn a_siblings_subject_cannot_be_remembered_with_a_token_in_a_header() {
+    let site = Site::new().await;
+    let sign_in = async |auth: Auth, session: Session| {
+        let subject = auth.subject(session.child("sibling")?);
+        subject.sign_in(in_shop("guest"), Remember::Yes).await.map(|_| "ok")
+    };
+    let middleware = site.world.sessions.middleware().token_header("x-token");
+    let app = App::new().app_data(site.auth.clone()).wrap(middleware).route("/", web::to(sign_in));
+    let app = test::init_service(app).await;
+    assert_eq!(test::call_service(&app, test::TestRequest::get().to_request()).await.status(), 400);
+    assert!(site.auth.logins(&in_shop("guest")).await.unwrap().is_empty());
 }

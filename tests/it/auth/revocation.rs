@@ -24,16 +24,21 @@ async fn a_principals_logins_are_listed_with_their_facts_also_asleep() {
 
     let logins = site.auth.logins(&in_shop("customer")).await.unwrap();
     let facts: Vec<_> = (logins.iter())
-        .map(|it| (it.key(), it.user_agent(), it.created(), it.last_access(), it.is_remembered()))
+        .map(|it| {
+            (it.key(), it.user_agent(), it.created(), it.last_access(), it.outlives_session())
+        })
         .collect();
     let first = (Some("shop"), Some("laptop"), start, start + 2 * MINUTE, false);
     assert_eq!(facts, [first, (None, Some("phone"), start + MINUTE, start + MINUTE, true)]);
     assert_eq!(logins[0].address(), Some(Ipv4Addr::LOCALHOST.into()));
-    assert_eq!(laptop.visit("/id", "shop").await.json(), logins[0].session().unwrap().to_string());
+    assert_eq!(
+        laptop.visit("/id", "shop").await.json(),
+        logins[0].session_id().unwrap().to_string()
+    );
 
     site.world.pass(60 * MINUTE).await;
     let left = site.auth.logins(&in_shop("customer")).await.unwrap();
-    let left: Vec<_> = left.iter().map(|it| (it.id(), it.key(), it.session())).collect();
+    let left: Vec<_> = left.iter().map(|it| (it.id(), it.key(), it.session_id())).collect();
     assert_eq!(left, [(logins[1].id(), None, None)]);
 }
 

@@ -20,7 +20,7 @@ use actix_web::{
     web::{self, Json, Path, ServiceConfig},
 };
 use serde_json::json;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::support::{self, Client, Response, Server, World};
 
@@ -120,6 +120,26 @@ impl Site {
         self.serve_with_sockets().0
     }
 
+    /// `/login` logs in. `/` hands its subject over, and answers once the sender is dropped.
+    pub(super) fn serve_with_open_requests(
+        &self,
+    ) -> (Server, mpsc::UnboundedReceiver<(Subject, oneshot::Sender<()>)>) {
+        let (requests, opened) = mpsc::unbounded_channel();
+        let middleware = self.world.sessions.middleware().select(Select::query("key"));
+        let auth = self.auth.clone();
+        let server = Server::start(move || {
+            let requests = requests.clone();
+            let hold = move |subject: Subject| {
+                let (done, is_done) = oneshot::channel();
+                requests.send((subject, done)).unwrap();
+                async move { is_done.await.map_or("dropped", |()| "done") }
+            };
+            let app = App::new().app_data(auth.clone()).wrap(middleware.clone());
+            app.route("/login", web::to(login)).route("/", web::to(hold))
+        });
+        (server, opened)
+    }
+
     /// `/socket` hands its subject to the receiver, as a socket's task would hold it.
     pub(super) fn serve_with_sockets(&self) -> (Server, mpsc::UnboundedReceiver<Subject>) {
         let (sockets, opened) = mpsc::unbounded_channel();
@@ -157,6 +177,7 @@ pub(super) fn routes(config: &mut ServiceConfig) {
         .route("/login", web::post().to(login))
         .route("/me", web::to(me))
         .route("/logout", web::to(logout))
+        .route("/logout-with-flash", web::to(logout_with_flash))
         .route("/logout-others", web::to(others))
         .route("/run-as/{name}", web::to(run_as))
         .route("/restart-browser", web::to(restart))
@@ -167,6 +188,11 @@ pub(super) fn routes(config: &mut ServiceConfig) {
         .route("/greeting", ok().wrap(Require::authenticated_or_remembered()))
         .route("/recent", ok().wrap(Require::authenticated().within(5 * support::MINUTE)))
         .route("/poll", ok().wrap(Require::authenticated().passive()))
+        .service(
+            web::scope("/known")
+                .wrap(Require::authenticated_or_remembered())
+                .configure(support::routes),
+        )
         .service(web::scope("/stateless").wrap(stateless).configure(support::routes));
 }
 
@@ -182,6 +208,13 @@ async fn login(
     subject.login(Credentials::new(account, password), remember).await?;
     session.create().await?;
     Ok(back.redirect_or("/home"))
+}
+
+async fn logout_with_flash(subject: Subject) -> Result<&'static str> {
+    subject.identity().await?;
+    subject.logout().await?;
+    subject.session().insert("flash", 1).await?;
+    Ok("ok")
 }
 
 async fn me(subject: Subject) -> Result<String> {

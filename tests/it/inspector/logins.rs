@@ -115,3 +115,16 @@ async fn a_login_that_is_only_remembered_can_be_found_and_revoked() {
     script_of(&server).post(&revocation(holder, &holder["children"][0])).await.expect(204);
     assert_eq!(principals(&browser).await, ["nobody", "customer"]);
 }
+
+#[actix_web::test]
+async fn revoking_a_remembered_copy_ends_the_session_with_the_same_login() {
+    let world = World::new().await;
+    let server = serve(&world);
+    let browser = signed_in(&server).await;
+    let session = data(&script_of(&server), "").await["parents"][0]["id"].clone();
+    let found = data(&script_of(&server), &finding("clerk")).await;
+    let mut holders = found["parents"].as_array().unwrap().iter();
+    let copy = holders.find(|parent| parent["id"] != session).unwrap();
+    script_of(&server).post(&revocation(copy, &copy["children"][0])).await.expect(204);
+    assert_eq!(principals(&browser).await, ["nobody", "customer"]);
+}

@@ -195,7 +195,7 @@ impl Reference {
             Call::SetIdle(idle) => new.idle = Some(idle),
             Call::SignIn(account) => {
                 let is_anothers = |node: &Node| node.login.is_some_and(|login| login != account);
-                if is_anothers(&new) {
+                if is_anothers(&new) || (new.login.is_none() && is_anothers(&root)) {
                     new.attributes = if is_anothers(&root) { [].into() } else { root.attributes };
                 }
                 new.login = Some(account);
