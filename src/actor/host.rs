@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use tokio::sync::mpsc;
 use uuid::Uuid;
 
-use super::{Engine, Job, parent::Launch, route::Route, runner::Runner, supervisor::Register};
+use super::{Engine, Job, parent::Launch, route::Route, supervisor::Register};
 
 /// Further routes are asked of the supervisor on each call.
 const MAX_CACHED_ROUTES: usize = 1 << 20;
@@ -53,8 +53,7 @@ impl Host {
 struct Cache {
     engine: Arc<Engine>,
     host: HostId,
-    /// With the runner of each actor that lives on this thread.
-    routes: HashMap<Uuid, (Arc<Route>, Runner)>,
+    routes: HashMap<Uuid, Arc<Route>>,
 }
 
 thread_local! {
@@ -72,14 +71,7 @@ fn with_cache<T>(engine: &Engine, work: impl FnOnce(&mut Cache) -> T) -> Option<
 /// Gives the job back, with the host that this thread is, if only the supervisor can route it.
 pub(super) fn send_by_cached_route(engine: &Engine, job: Job) -> Result<(), (Job, Option<HostId>)> {
     match with_cache(engine, |cache| (cache.host, cache.routes.get(&job.parent).cloned())) {
-        Some((host, Some((route, runner)))) => {
-            route.send(job).map_err(|job| (job, Some(host)))?;
-            // A shared store's answer takes a round trip anyway, and waiting makes larger batches.
-            if engine.store.as_ref().is_none_or(|store| !store.is_shared) {
-                runner.run_now();
-            }
-            Ok(())
-        }
+        Some((host, Some(route))) => route.send(job).map_err(|job| (job, Some(host))),
         Some((host, None)) => Err((job, Some(host))),
         None => Err((job, None)),
     }
@@ -121,18 +113,11 @@ pub(super) async fn obey(
 ) {
     while let Some(order) = inbox.recv().await {
         match (order, attachment) {
-            (Order::Start(launch), None) => drop(launch.start()),
-            (Order::Start(launch), Some(Attachment(engine))) => {
-                let (parent, runner) = launch.start();
-                with_cache(engine, |cache| {
-                    cache.routes.get_mut(&parent).map(|known| known.1 = runner)
-                });
-            }
+            (Order::Start(launch), _) => launch.start(),
             (Order::Learn(parent, route), Some(Attachment(engine))) => {
                 with_cache(engine, |Cache { routes, .. }| {
                     if routes.len() < MAX_CACHED_ROUTES {
-                        // Calls that missed the cache together each bring the route.
-                        routes.entry(parent).or_insert((route, Runner::default()));
+                        routes.insert(parent, route);
                     }
                 });
             }

@@ -12,7 +12,6 @@ mod logins;
 mod parent;
 mod replica;
 mod route;
-mod runner;
 mod sleeper;
 mod stats;
 mod supervisor;

@@ -10,13 +10,11 @@ use actix::{
     Actor, ActorContext, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, WrapFuture,
     dev::channel::{self, AddressReceiver},
 };
-use uuid::Uuid;
 
 use super::{
     Engine,
     replica::{Batch, Replica},
     route::{Letter, Route},
-    runner::Runner,
     sleeper::Sleeper,
     supervisor::{Remains, Report},
     watchers::Watchers,
@@ -94,9 +92,8 @@ impl Launch {
         (Self { actor, mailbox }, route)
     }
 
-    pub(super) fn start(self) -> (Uuid, Runner) {
-        let parent = self.actor.parent.id;
-        (parent, Runner::spawn(Context::with_receiver(self.mailbox).into_future(self.actor)))
+    pub(super) fn start(self) {
+        Context::with_receiver(self.mailbox).run(self.actor);
     }
 }
 
