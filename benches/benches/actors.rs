@@ -50,7 +50,9 @@ fn message_api(criterion: &mut Criterion) {
             let spent = timed(async {
                 for _ in 0..MESSAGES {
                     match name {
-                        "get" => _ = supervisor.send(Get::<u64>::new(&id, "n")).await.unwrap().unwrap(),
+                        "get" => {
+                            _ = supervisor.send(Get::<u64>::new(&id, "n")).await.unwrap().unwrap()
+                        }
                         "update" => _ = supervisor.send(increment(&id)).await.unwrap().unwrap(),
                         "create" => drop(supervisor.send(Create::parent()).await.unwrap().unwrap()),
                         _ => supervisor.do_send(increment(&id)),
@@ -100,7 +102,10 @@ fn expiry(criterion: &mut Criterion) {
 }
 
 fn brief() -> Criterion {
-    Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2))
+    Criterion::default()
+        .sample_size(10)
+        .warm_up_time(Duration::from_millis(500))
+        .measurement_time(Duration::from_secs(2))
 }
 
 criterion_group!(name = benches; config = brief(); targets = message_api, cascade, expiry);

@@ -42,11 +42,13 @@ async fn pass(sessions: Sessions, clock: Data<Clock>, minutes: Path<u32>) -> Res
 
 fn main() -> anyhow::Result<()> {
     let mut args = pico_args::Arguments::from_env();
-    let (port, workers): (u16, usize) = (args.value_from_str("--port")?, args.value_from_str("--workers")?);
+    let (port, workers): (u16, usize) =
+        (args.value_from_str("--port")?, args.value_from_str("--workers")?);
     let sleep_after = (!args.contains("--awake")).then_some(MINUTE);
     actix_web::rt::System::new().block_on(async {
         let clock = Clock::new();
-        let sessions = Sessions::builder().clock(clock.clone()).sleep_after(sleep_after).start().await?;
+        let sessions =
+            Sessions::builder().clock(clock.clone()).sleep_after(sleep_after).start().await?;
         let middleware = sessions.middleware().select(Select::query("uiid"));
         let app = move || {
             App::new()
