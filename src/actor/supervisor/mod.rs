@@ -259,7 +259,7 @@ impl Supervisor {
         let Some(host) =
             dedicated.map(|index| &self.dedicated[index as usize]).or(self.worker(asker))
         else {
-            return drop(launch.start());
+            return launch.start();
         };
         if let Err(SendError(Order::Start(launch))) =
             host.orders.send(Order::Start(Box::new(launch)))
