@@ -1,7 +1,7 @@
 //! Sessions as typed actix messages, for apps built of actors.
 //!
 //! Send them to [`address`]. Each does what the method of the same name does on
-//! [`Sessions`] or [`Session`](crate::Session), and fails alike. Reading or writing a session
+//! [`Sessions`] or [`Session`], and fails alike. Reading or writing a session
 //! that does not exist is `Ended`. Messages from one sender about one parent take effect in the order sent.
 //!
 //! ```
