@@ -2,6 +2,8 @@ use std::{ops::Range, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::search;
+
 /// Names and their JSON texts in one buffer, which costs far less memory than two allocations for
 /// each attribute. A replaced value is left as a hole until holes are a quarter of the buffer, so a
 /// write costs what it touches.
@@ -92,7 +94,7 @@ impl Attributes {
 
     fn find(&self, name: &str) -> Result<usize, usize> {
         let text = self.text.as_bytes();
-        self.slots.binary_search_by(|slot| text[slot.name()].cmp(name.as_bytes()))
+        search::by_name(&self.slots, name, |slot| &text[slot.name()])
     }
 
     fn release(&mut self, slot: Slot) {

@@ -9,6 +9,7 @@ mod info;
 mod login;
 mod parent;
 mod rules;
+mod search;
 mod time;
 mod token;
 mod transaction;

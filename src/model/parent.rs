@@ -5,7 +5,7 @@ use uuid::Uuid;
 
 use super::{
     Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Kind, Login, LoginTerm,
-    Millis, NEVER, PARENT, Rules, Serial, SessionId, Turn,
+    Millis, NEVER, PARENT, Rules, Serial, SessionId, Turn, search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -157,7 +157,7 @@ impl Parent {
     }
 
     pub(crate) fn position(&self, key: &Key) -> Result<usize, usize> {
-        self.children.binary_search_by(|child| child.key.cmp(key))
+        search::by_name(&self.children, key.as_str(), |child| child.key.as_str().as_bytes())
     }
 
     pub(crate) fn login_terms(&self) -> Vec<LoginTerm> {
