@@ -1,4 +1,4 @@
-//! For testing an app: seed a session, sign it in, attach it to a request, advance the clock.
+//! For testing an app: seed a session, log it in, attach it to a request, advance the clock.
 //!
 //! ```
 //! use std::time::Duration;
@@ -62,11 +62,11 @@ impl Browser {
         self.0.clone()
     }
 
-    /// Signs `principal` in on the child `key`, or with `None` on the parent, and asks no realm.
+    /// Logs `principal` in on the child `key`, or with `None` on the parent, and asks no realm.
     ///
     /// # Errors
-    /// As [`Session::child`] and [`Subject::sign_in`].
-    pub async fn sign_in(
+    /// As [`Session::child`] and [`Subject::login_verified`].
+    pub async fn login_verified(
         &self,
         auth: &Auth,
         key: Option<&str>,
@@ -74,7 +74,7 @@ impl Browser {
     ) -> Result<Subject, Error> {
         let subject =
             auth.subject(key.map_or_else(|| Ok(self.session()), |key| self.0.child(key))?);
-        subject.sign_in(principal, Remember::No).await?;
+        subject.login_verified(principal, Remember::No).await?;
         Ok(subject)
     }
 

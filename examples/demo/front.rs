@@ -23,7 +23,7 @@ pub(crate) async fn page(request: HttpRequest, session: Session, tab: Tab) -> Re
         wizard::card(&session, &tab).await?,
     ];
     let may_inspect =
-        staff.is_authenticated().await? && staff.is_permitted(&"sessions:read".parse()?).await?;
+        staff.is_authenticated().await? && staff.has_permission(&"sessions:read".parse()?).await?;
     let inspector = if may_inspect {
         r#"<iframe src="/admin/sessions" title="The inspector"></iframe>"#
     } else {

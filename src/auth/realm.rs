@@ -17,7 +17,7 @@ pub trait Realm: Send + Sync + 'static {
     /// same time.
     ///
     /// By default it accepts nobody, which suits a realm that only
-    /// [`sign_in`](super::Subject::sign_in) uses.
+    /// [`login_verified`](super::Subject::login_verified) uses.
     ///
     /// # Errors
     /// Only if the realm cannot tell.

@@ -156,7 +156,7 @@ impl Subject {
     }
 
     /// Whether one of the principal's permissions implies `wanted`. Nobody has none.
-    pub async fn is_permitted(&self, wanted: &Permission) -> Result<bool, Error> {
+    pub async fn has_permission(&self, wanted: &Permission) -> Result<bool, Error> {
         let Some(identity) = self.identity().await? else { return Ok(false) };
         Ok(self.grants(&identity).await?.permits(wanted))
     }

@@ -13,7 +13,8 @@ const MAX_VALUE_BYTES: usize = 1024;
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SameSite {
-    /// Never.
+    /// Never. A link from another site to a page that writes then starts a new parent, whose cookie
+    /// replaces the one that was withheld.
     Strict,
     /// Only when it navigates with a safe method. The default.
     #[default]
@@ -145,7 +146,15 @@ impl CookieConfig {
         };
         let in_token =
             |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-        let in_host = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+        let in_host = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        let is_label = |label: &str| {
+            is_made_of(label, in_host) && !label.starts_with('-') && !label.ends_with('-')
+        };
+        // Browsers drop a leading dot, but a trailing one matches no usual host.
+        let is_host = |domain: &str| {
+            domain.len() <= MAX_VALUE_BYTES
+                && domain.strip_prefix('.').unwrap_or(domain).split('.').all(is_label)
+        };
         if !is_made_of(name, in_token) {
             Some("has a bad name; use 1 to 1,024 letters, digits, `-` or `_`")
         } else if !self.path.starts_with('/')
@@ -154,8 +163,10 @@ impl CookieConfig {
             Some(
                 "has a bad path; start it with `/`, and percent-encode `;`, spaces and all but ASCII",
             )
-        } else if self.domain.as_deref().is_some_and(|domain| !is_made_of(domain, in_host)) {
-            Some("has a bad domain; give a host name in ASCII, without scheme or port")
+        } else if self.domain.as_deref().is_some_and(|domain| !is_host(domain)) {
+            Some(
+                "has a bad domain; give a host name in ASCII, without scheme, port or trailing dot",
+            )
         } else if self.max_age.is_some_and(|max_age| max_age.as_secs() == 0) {
             Some("has a max_age under a second; set a longer one, or none")
         } else {

@@ -36,7 +36,7 @@ impl Session {
         value::decode_all(&attributes)
     }
 
-    /// Sets an attribute.
+    /// Sets an attribute. JSON has no NaN or infinity, so such a float is stored as `null`.
     ///
     /// # Errors
     /// `Value` if it cannot be written as JSON, and `InvalidInput` if an object in it starts with a

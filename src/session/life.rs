@@ -80,7 +80,8 @@ impl Session {
     /// Waits until the session ends, on any node, and gives the reason. Waiting moves no clock.
     ///
     /// actix keeps a handler waiting after its client has gone, unless the server is built with
-    /// `h1_allow_half_closed(false)`; do that, or add a timeout, for a long poll.
+    /// `h1_allow_half_closed(false)`; do that, or add a timeout, for a long poll. A stopping server
+    /// also waits for it, up to the server's `shutdown_timeout`, so race it with the app's stop signal.
     ///
     /// It also resolves, with [`EndReason::Revoked`], when a renewal shuts this handle out.
     ///

@@ -2,7 +2,10 @@ use std::{borrow::Cow, collections::BTreeSet, fmt, str, sync::Arc};
 
 use actix_web::{
     HttpRequest,
-    http::header::{self, HeaderName},
+    http::{
+        Version,
+        header::{self, HeaderName, HeaderValue},
+    },
 };
 use percent_encoding::percent_decode;
 
@@ -276,9 +279,13 @@ fn join(parts: &[Select], picked: &[Option<Cow<'_, str>>]) -> Option<String> {
 }
 
 fn host(request: &HttpRequest) -> Option<Vec<u8>> {
-    let authority = match request.headers().get(header::HOST) {
-        Some(host) => host.as_bytes(),
-        None => request.uri().host()?.as_bytes(),
+    let (in_header, in_uri) = (request.headers().get(header::HOST), request.uri().host());
+    // Where the two differ, the one that actix's host guard routes on must pick the child.
+    let is_routed_on =
+        |host: &HeaderValue| request.version() < Version::HTTP_2 && host.to_str().is_ok();
+    let authority = match in_header {
+        Some(host) if in_uri.is_none() || is_routed_on(host) => host.as_bytes(),
+        _ => in_uri?.as_bytes(),
     };
     let after_user = authority.rsplit(|byte| *byte == b'@').next().unwrap_or(authority);
     // A colon inside the brackets of an IPv6 address starts no port.

@@ -121,6 +121,30 @@ async fn case_port_and_a_trailing_dot_of_the_host_do_not_matter() {
 }
 
 #[actix_web::test]
+async fn of_two_hosts_in_a_request_the_one_that_actix_routes_on_picks_the_child() {
+    use actix_web::{guard, http::Version};
+
+    let world = World::in_memory(|builder| builder).await;
+    let site = |host: &'static str| {
+        let answer =
+            move |session: Session| async move { format!("{host} {}", session.key().unwrap()) };
+        web::resource("/").guard(guard::Host(host)).to(answer)
+    };
+    let middleware = world.sessions.middleware().select(Select::host());
+    let app = App::new().wrap(middleware).service((site("shop.test"), site("admin.test")));
+    let app = test::init_service(app).await;
+    for (version, header, routed) in [
+        (Version::HTTP_11, "shop.test", "shop.test"),
+        (Version::HTTP_11, "shöp.test", "admin.test"),
+        (Version::HTTP_2, "shop.test", "admin.test"),
+    ] {
+        let request = TestRequest::with_uri("https://admin.test/").version(version);
+        let request = request.insert_header(("host", header.as_bytes())).to_request();
+        assert_eq!(test::call_and_read_body(&app, request).await, format!("{routed} {routed}"));
+    }
+}
+
+#[actix_web::test]
 async fn or_takes_the_first_that_is_present_and_a_bad_one_is_not_skipped() {
     let cases = [("/?a=1&b=2", "1"), ("/?b=2", "2"), ("/", "-"), ("/?a=&b=2", "400 naming `a`")];
     check(Select::query("a").or(Select::query("b")), &cases, TestRequest::with_uri).await;

@@ -29,6 +29,9 @@ async fn bad_settings_fail_at_the_start_with_the_remedy() {
         (builder().cookie(cookie().name("a;b")), "bad name"),
         (builder().cookie(cookie().name("x").path("/a\r\nb")), "bad path"),
         (builder().cookie(cookie().name("x").domain("https://example.org")), "without scheme"),
+        (builder().cookie(cookie().name("x").domain("example.org.")), "trailing dot"),
+        (builder().cookie(cookie().name("x").domain("a..b")), "bad domain"),
+        (builder().cookie(cookie().name("x").domain("-")), "bad domain"),
     ] {
         let message = fails(builder.start().await, ErrorKind::Setup);
         assert!(message.contains(remedy), "{message}");

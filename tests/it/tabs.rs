@@ -93,7 +93,10 @@ async fn a_fork_never_carries_a_login() {
     let auth = Auth::builder(&world.sessions).realm("shop", Customers).build().unwrap();
     let (server, browser) = (serve(&world), world.browser());
     let subject = |key| auth.subject(browser.session().child(key).unwrap());
-    subject("shop:tab=a").sign_in(Principal::new("shop", "customer"), Remember::No).await.unwrap();
+    subject("shop:tab=a")
+        .login_verified(Principal::new("shop", "customer"), Remember::No)
+        .await
+        .unwrap();
 
     let cookie = format!("__Host-session={}", browser.token().unwrap());
     server.client().with_header("Cookie", &cookie).post("/tabs.js?from=a&to=b").await.expect(204);

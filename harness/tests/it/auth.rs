@@ -49,7 +49,7 @@ impl Node {
 
     async fn log_in(&self) -> (Browser, Subject) {
         let (browser, subject) = self.visitor();
-        subject.sign_in(customer(), Remember::Yes).await.unwrap();
+        subject.login_verified(customer(), Remember::Yes).await.unwrap();
         (browser, subject)
     }
 
@@ -105,7 +105,8 @@ async fn the_cap_holds_for_logins_that_race_on_two_nodes() {
         let nodes = Node::pair(&redis.url(), Some(when_capped)).await;
         for _ in 0..3 {
             let visitors: Vec<_> = nodes.iter().cycle().take(10).map(Node::visitor).collect();
-            let logins = visitors.iter().map(|(_, it)| it.sign_in(customer(), Remember::Yes));
+            let logins =
+                visitors.iter().map(|(_, it)| it.login_verified(customer(), Remember::Yes));
             let accepted = join_all(logins).await.into_iter().flatten().count();
             let kept = nodes[0].auth.revoke_all(&customer()).await.unwrap();
             match when_capped {

@@ -27,6 +27,8 @@ pub struct Tab {
 
 impl Tab {
     /// The tab's key, if the request has one. It is ASCII letters, digits, `-` and `_`.
+    ///
+    /// It is not the child's key: for the tab `7`, [`Select::tab`](crate::Select::tab) picks `tab=7`.
     pub fn key(&self) -> Option<&str> {
         self.key.as_deref()
     }

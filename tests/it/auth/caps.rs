@@ -94,7 +94,7 @@ async fn of_logins_that_race_with_one_cookie_only_one_inherits_its_place() {
                 held.push(requests.recv().await.unwrap());
             }
             let logins =
-                held.iter().map(|(subject, _)| subject.sign_in(in_shop("guest"), remember));
+                held.iter().map(|(subject, _)| subject.login_verified(in_shop("guest"), remember));
             join_all(logins).await.into_iter().flatten().count()
         };
         let (accepted, _) = tokio::join!(racing, join_all((0..4).map(|_| user.visit("/", "shop"))));
@@ -111,8 +111,8 @@ async fn logging_in_again_succeeds_over_a_cap_that_was_lowered() {
     let uncapped = uncapped.build().unwrap();
     for remember in [Remember::No, Remember::Yes, Remember::No] {
         let session = site.world.browser().session();
-        uncapped.subject(session.clone()).sign_in(in_shop("guest"), remember).await.unwrap();
-        site.auth.subject(session).sign_in(in_shop("guest"), remember).await.unwrap();
+        uncapped.subject(session.clone()).login_verified(in_shop("guest"), remember).await.unwrap();
+        site.auth.subject(session).login_verified(in_shop("guest"), remember).await.unwrap();
     }
     assert_eq!(site.auth.logins(&in_shop("guest")).await.unwrap().len(), 3);
 }

@@ -66,8 +66,8 @@ async fn a_login_at_one_site_closes_no_socket_of_another() {
     user.log_in("admin", "manager").await;
     assert_eq!(socket.principal().await.unwrap(), Some(in_shop("customer")));
 
-    fails(socket.sign_in(in_shop("guest"), Remember::No).await, ErrorKind::NoResponse);
-    fails(socket.sign_in(in_shop("guest"), Remember::Yes).await, ErrorKind::NoResponse);
+    fails(socket.login_verified(in_shop("guest"), Remember::No).await, ErrorKind::NoResponse);
+    fails(socket.login_verified(in_shop("guest"), Remember::Yes).await, ErrorKind::NoResponse);
     user.visit("/logout", "shop").await.expect(200);
     assert_eq!(socket.session().ended().await.unwrap(), EndReason::Invalidated);
     fails(socket.require_authenticated().await, ErrorKind::Unauthenticated);

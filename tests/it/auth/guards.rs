@@ -225,7 +225,7 @@ async fn a_subject_guards_the_inspector() {
     for (account, status) in [(None, 401), (Some("clerk"), 403), (Some("manager"), 200)] {
         let browser = site.world.browser();
         if let Some(account) = account {
-            browser.sign_in(&site.auth, None, in_admin(account)).await.unwrap();
+            browser.login_verified(&site.auth, None, in_admin(account)).await.unwrap();
         }
         let request = browser.attach(test::TestRequest::with_uri("/staff/sessions")).to_request();
         assert_eq!(test::call_service(&app, request).await.status(), status);
@@ -261,7 +261,7 @@ async fn a_guard_that_is_set_up_wrongly_lets_nobody_in_and_says_why() {
 async fn a_further_demand_never_loosens_a_guard_and_a_permission_can_be_built() {
     let site = Site::new().await;
     let browser = site.world.browser();
-    browser.sign_in(&site.auth, None, in_admin("manager")).await.unwrap();
+    browser.login_verified(&site.auth, None, in_admin("manager")).await.unwrap();
     site.world.pass(2 * MINUTE).await;
     let any = Require::authenticated;
     for (require, status) in [

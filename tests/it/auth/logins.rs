@@ -56,14 +56,14 @@ async fn a_login_ends_with_its_idle_session() {
 async fn a_login_is_no_attribute_and_is_never_copied() {
     let site = Site::new().await;
     let browser = site.world.browser();
-    let parent = browser.sign_in(&site.auth, None, in_shop("customer")).await.unwrap();
+    let parent = browser.login_verified(&site.auth, None, in_shop("customer")).await.unwrap();
     assert!(parent.session().entries().await.unwrap().is_empty());
     parent.session().clear().await.unwrap();
     assert_eq!(parent.principal().await.unwrap(), Some(in_shop("customer")));
 
     let born = browser.session().child("born").unwrap();
     born.create().await.unwrap();
-    let child = browser.sign_in(&site.auth, Some("child"), in_shop("guest")).await.unwrap();
+    let child = browser.login_verified(&site.auth, Some("child"), in_shop("guest")).await.unwrap();
     for session in [born, child.session().fork("fork").await.unwrap()] {
         assert_eq!(site.auth.subject(session).principal().await.unwrap(), None);
     }
@@ -126,13 +126,13 @@ async fn another_principal_on_the_parent_ends_the_children_that_shared_the_login
     let site = Site::with(|auth| auth.login_on(LoginOn::Parent)).await;
     let own = Auth::builder(&site.world.sessions).realm("admin", site.admin.clone());
     let (own, browser) = (own.build().unwrap(), site.world.browser());
-    let admin = browser.sign_in(&own, Some("admin"), in_admin("clerk")).await.unwrap();
-    let tab = browser.sign_in(&site.auth, Some("tab"), in_shop("customer")).await.unwrap();
+    let admin = browser.login_verified(&own, Some("admin"), in_admin("clerk")).await.unwrap();
+    let tab = browser.login_verified(&site.auth, Some("tab"), in_shop("customer")).await.unwrap();
     tab.session().insert("draft", "private").await.unwrap();
     tab.session().parent().insert("address", "private").await.unwrap();
 
     let mut events = site.world.sessions.events();
-    tab.sign_in(in_shop("guest"), Remember::No).await.unwrap();
+    tab.login_verified(in_shop("guest"), Remember::No).await.unwrap();
     assert_eq!(drain(&mut events), ["invalidated tab", "renewed"]);
     assert!(tab.session().entries().await.unwrap().is_empty());
     assert_eq!(tab.principal().await.unwrap(), Some(in_shop("guest")));
@@ -148,12 +148,14 @@ async fn checks_tell_nobody_from_a_principal_without_the_right() {
         [(site.subject(), ErrorKind::Unauthenticated), (clerk, ErrorKind::Forbidden)]
     {
         assert!(!subject.has_role("boss").await.unwrap());
-        assert!(!subject.is_permitted(&read).await.unwrap());
+        assert!(!subject.has_permission(&read).await.unwrap());
         fails(subject.require_role("boss").await, kind);
         fails(subject.require_permission(&read).await, kind);
     }
     let manager = site.signed_in(in_admin("manager")).await;
-    assert!(manager.has_role("boss").await.unwrap() && manager.is_permitted(&read).await.unwrap());
+    assert!(
+        manager.has_role("boss").await.unwrap() && manager.has_permission(&read).await.unwrap()
+    );
     let identity = manager.require_role("boss").await.unwrap();
     assert_eq!(identity.authenticated_at(), site.world.clock.now());
 }
@@ -177,18 +179,19 @@ async fn a_background_task_can_carry_a_subject() {
 async fn a_test_can_sign_a_browser_in() {
     let site = Site::new().await;
     let browser = site.world.browser();
-    let subject = browser.sign_in(&site.auth, Some("shop"), in_shop("oauth|7")).await.unwrap();
+    let subject =
+        browser.login_verified(&site.auth, Some("shop"), in_shop("oauth|7")).await.unwrap();
     let middleware = site.world.sessions.middleware().select(Select::fixed("shop"));
     let app = App::new().app_data(site.auth.clone()).wrap(middleware).configure(site::routes);
     let app = test::init_service(app).await;
     let me = || browser.attach(test::TestRequest::with_uri("/me")).to_request();
     assert_eq!(test::call_and_read_body(&app, me()).await, "oauth|7");
 
-    subject.sign_in(in_shop("oauth|7"), Remember::Yes).await.unwrap();
+    subject.login_verified(in_shop("oauth|7"), Remember::Yes).await.unwrap();
     site.world.pass(60 * MINUTE).await;
     assert_eq!(test::call_and_read_body(&app, me()).await, "remembered oauth|7");
 
-    let stranger = site.subject().sign_in(Principal::new("other", "x"), Remember::No).await;
+    let stranger = site.subject().login_verified(Principal::new("other", "x"), Remember::No).await;
     assert!(fails(stranger, ErrorKind::Setup).contains("other"));
 }
 

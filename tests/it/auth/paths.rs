@@ -108,8 +108,8 @@ async fn no_spelling_of_a_path_reaches_a_guarded_handler() {
     let (site, paths) = (Site::new().await, spellings());
     let (customer, manager) = (site.world.browser(), site.world.browser());
     for key in ["shop", "admin"] {
-        customer.sign_in(&site.auth, Some(key), in_shop("customer")).await.unwrap();
-        manager.sign_in(&site.auth, Some(key), in_admin("manager")).await.unwrap();
+        customer.login_verified(&site.auth, Some(key), in_shop("customer")).await.unwrap();
+        manager.login_verified(&site.auth, Some(key), in_admin("manager")).await.unwrap();
     }
     for normalize in every_set_up() {
         for (path, body) in paths.iter().zip(answers(&site, &customer, normalize, &paths).await) {

@@ -212,12 +212,13 @@ async fn a_client_with_its_token_in_a_header_can_log_in_but_not_be_remembered() 
 #[actix_web::test]
 async fn a_siblings_subject_cannot_be_remembered_with_a_token_in_a_header() {
     let site = Site::new().await;
-    let sign_in = async |auth: Auth, session: Session| {
+    let login_verified = async |auth: Auth, session: Session| {
         let subject = auth.subject(session.child("sibling")?);
-        subject.sign_in(in_shop("guest"), Remember::Yes).await.map(|_| "ok")
+        subject.login_verified(in_shop("guest"), Remember::Yes).await.map(|_| "ok")
     };
     let middleware = site.world.sessions.middleware().token_header("x-token");
-    let app = App::new().app_data(site.auth.clone()).wrap(middleware).route("/", web::to(sign_in));
+    let app =
+        App::new().app_data(site.auth.clone()).wrap(middleware).route("/", web::to(login_verified));
     let app = test::init_service(app).await;
     assert_eq!(test::call_service(&app, test::TestRequest::get().to_request()).await.status(), 400);
     assert!(site.auth.logins(&in_shop("guest")).await.unwrap().is_empty());

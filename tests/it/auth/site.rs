@@ -113,7 +113,7 @@ impl Site {
     }
 
     pub(super) async fn signed_in(&self, principal: Principal) -> Subject {
-        self.world.browser().sign_in(&self.auth, Some("main"), principal).await.unwrap()
+        self.world.browser().login_verified(&self.auth, Some("main"), principal).await.unwrap()
     }
 
     pub(super) fn serve(&self) -> Server {

@@ -27,7 +27,7 @@ fn serve(world: &World) -> Server {
     let middleware = world.sessions.middleware().select(Select::query("key"));
     let inspector = open_to_all(world);
     let login = async |subject: Subject, name: web::Path<String>| -> Result<&str> {
-        subject.sign_in(Principal::new("staff", name.as_str()), Remember::Yes).await?;
+        subject.login_verified(Principal::new("staff", name.as_str()), Remember::Yes).await?;
         Ok("ok")
     };
     let me = async |subject: Subject| -> Result<String> {

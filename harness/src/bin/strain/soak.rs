@@ -36,8 +36,8 @@ async fn arrive(session: Session, auth: Auth, number: usize) {
         let principal = Principal::new("realm", number.to_string());
         let subject = auth.subject(session.clone());
         match number % 6 {
-            0 => subject.sign_in(principal, Remember::No).await.map(drop),
-            1 => subject.sign_in(principal, Remember::Yes).await.map(drop),
+            0 => subject.login_verified(principal, Remember::No).await.map(drop),
+            1 => subject.login_verified(principal, Remember::Yes).await.map(drop),
             2 => session.parent().invalidate().await,
             3 => session.ended().now_or_never().transpose().map(drop),
             _ => session.renew().await,

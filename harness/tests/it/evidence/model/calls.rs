@@ -98,7 +98,7 @@ impl Call {
             Self::Renew => to_value(session.renew().await?),
             Self::SignIn(name) => {
                 let principal = Principal::new(REALM, name);
-                to_value(subject.sign_in(principal, Remember::No).await.map(drop)?)
+                to_value(subject.login_verified(principal, Remember::No).await.map(drop)?)
             }
             Self::WhoIsIt => to_value(subject.principal().await?.as_ref().map(Principal::name)),
             Self::Invalidate => to_value(session.invalidate().await?),

@@ -44,7 +44,7 @@ impl Former {
 }
 
 impl Subject {
-    /// Has the realms check `credentials`, and then does what [`sign_in`](Self::sign_in) does.
+    /// Has the realms check `credentials`, and then does what [`login_verified`](Self::login_verified) does.
     ///
     /// # Errors
     /// `Unauthenticated`, alike for an unknown account and a wrong secret, and `Unavailable` if a
@@ -68,7 +68,7 @@ impl Subject {
     /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
     /// `InvalidInput` for [`Remember::Yes`] with a token in a header; `NoResponse` if the response
     /// has left.
-    pub async fn sign_in(
+    pub async fn login_verified(
         &self,
         principal: Principal,
         remember: Remember,
