@@ -152,4 +152,7 @@ pub struct Write {
     /// `false` if `due`, `logins` and the moment that `keep_for` ends are as in the expected
     /// version, so that a store may skip its indexes.
     pub reindex: bool,
+    /// It ends a session or removes attributes, and adds little. A store that is full should still
+    /// take it, so that logouts work.
+    pub is_removal: bool,
 }

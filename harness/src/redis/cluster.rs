@@ -28,6 +28,11 @@ impl Cluster {
         Self { nodes }
     }
 
+    /// A node that belongs to no cluster, like one that was removed from it and left running.
+    pub async fn stray_node() -> Redis {
+        new_node().await
+    }
+
     /// The address of one node.
     pub fn url(&self) -> String {
         self.nodes[0].url()

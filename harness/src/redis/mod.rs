@@ -129,6 +129,13 @@ impl Redis {
         keys
     }
 
+    /// How often it has run `command`, which is in lower case.
+    pub fn calls_of(&self, command: &str) -> u64 {
+        let stats: String = self.query(&["INFO", "commandstats"]);
+        let counted = stats.split_once(&format!("cmdstat_{command}:calls="));
+        counted.and_then(|(_, rest)| rest.split(',').next()?.parse().ok()).unwrap_or(0)
+    }
+
     /// Everything that it holds, as an uncompressed snapshot.
     pub fn snapshot(&self) -> Vec<u8> {
         self.run(&["SAVE"]);

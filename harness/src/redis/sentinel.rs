@@ -16,6 +16,21 @@ pub struct Replicated {
     pub sentinels: Vec<Redis>,
 }
 
+impl Redis {
+    /// A Sentinel on its own, which takes `primary` for [`Replicated::SERVICE`] as of `epoch`.
+    pub async fn sentinel(primary: &Redis, epoch: u64) -> Self {
+        let (service, watched) = (Replicated::SERVICE, primary.port());
+        let config = |port| {
+            format!(
+                "port {port}\nsentinel monitor {service} 127.0.0.1 {watched} 2\n\
+                 sentinel down-after-milliseconds {service} 60000\n\
+                 sentinel config-epoch {service} {epoch}"
+            )
+        };
+        Self::launch(Role::Sentinel, config).await
+    }
+}
+
 impl Replicated {
     /// The name that the Sentinels know the primary by.
     pub const SERVICE: &str = "sessions";
@@ -25,16 +40,9 @@ impl Replicated {
         let primary = Redis::start().await;
         let replica = Redis::with_config(&format!("replicaof 127.0.0.1 {}", primary.port())).await;
         primary.wait_for_copy(&replica).await;
-        let (service, watched) = (Self::SERVICE, primary.port());
-        let config = |port| {
-            format!(
-                "port {port}\nsentinel monitor {service} 127.0.0.1 {watched} 2\n\
-                 sentinel down-after-milliseconds {service} 60000"
-            )
-        };
         let mut sentinels = Vec::new();
         for _ in 0..3 {
-            sentinels.push(Redis::launch(Role::Sentinel, config).await);
+            sentinels.push(Redis::sentinel(&primary, 0).await);
         }
         Self { primary, replica, sentinels }
     }

@@ -34,6 +34,7 @@ pub(super) fn write(changes: impl IntoIterator<Item = Change>) -> Write {
         keep_for: Some(DAY),
         logins: Vec::new(),
         reindex: true,
+        is_removal: false,
     }
 }
 

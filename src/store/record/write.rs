@@ -30,6 +30,9 @@ const EVENT_GRACE: Millis = 60 * 60 * 1000;
 /// A stored last-access time may lag by this fraction of the idle timeout.
 const LAG_DIVISOR: Millis = 20;
 
+/// Calls share a commit, so a small write must not keep a logout from counting as a removal.
+const ADDED_BY_A_REMOVAL: usize = 4096;
+
 /// Which last-access times are worth a commit of their own.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum Clocks {
@@ -90,14 +93,17 @@ impl Draft<'_> {
 
     fn write(&self, turn: &Turn<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
         let keep_for = ends.saturating_sub(turn.now).saturating_add(EVENT_GRACE);
+        let Changes { fields, attribute_bytes } = Changes::between(self.stored, self.parent);
+        let removes = !self.parent.is_live() || fields.iter().any(|(_, value)| value.is_none());
         Write {
             // Each `RandomState` has new keys, and making one needs no system call.
             version: Version(RandomState::new().hash_one(self.parent.id)),
-            fields: Changes::between(self.stored, self.parent).0,
+            fields,
             due: (due != NEVER).then(|| to_system_time(due)),
             keep_for: (ends != NEVER).then(|| Duration::from_millis(keep_for)),
             logins: self.parent.login_terms().iter().map(ToString::to_string).collect(),
             reindex,
+            is_removal: removes && attribute_bytes <= ADDED_BY_A_REMOVAL,
         }
     }
 }
@@ -135,7 +141,11 @@ fn same_head(old: &Node, new: &Node) -> bool {
 }
 
 #[derive(Default)]
-struct Changes(Vec<(Vec<u8>, Option<Vec<u8>>)>);
+struct Changes {
+    fields: Vec<(Vec<u8>, Option<Vec<u8>>)>,
+    /// Of the attributes that are set.
+    attribute_bytes: usize,
+}
 
 impl Changes {
     fn between(old: &Parent, new: &Parent) -> Self {
@@ -160,7 +170,7 @@ impl Changes {
         }
         let is_gone = |(place, child): &(usize, &Child)| counterpart(new, child, *place).is_none();
         for (_, gone) in old.children.iter().enumerate().filter(is_gone) {
-            changes.0.push((Field::Child(gone.node.serial).name(), None));
+            changes.fields.push((Field::Child(gone.node.serial).name(), None));
             changes.attributes(gone.node.serial, &gone.node.attributes, &Attributes::none());
         }
         changes
@@ -168,7 +178,7 @@ impl Changes {
 
     fn set(&mut self, field: Field<'_>, value: &impl Serialize) {
         let json = serde_json::to_vec(value).expect("heads hold only numbers, text and lists");
-        self.0.push((field.name(), Some(json)));
+        self.fields.push((field.name(), Some(json)));
     }
 
     fn attributes(&mut self, serial: Serial, old: &Arc<Attributes>, new: &Arc<Attributes>) {
@@ -180,13 +190,14 @@ impl Changes {
         let mut old = old.iter().peekable();
         for (name, json) in new.iter() {
             while let Some((removed, _)) = old.next_if(|(known, _)| *known < name) {
-                self.0.push((field(removed), None));
+                self.fields.push((field(removed), None));
             }
             if old.next_if(|(known, _)| *known == name) != Some((name, json)) {
-                self.0.push((field(name), Some(json.into())));
+                self.attribute_bytes += name.len() + json.len();
+                self.fields.push((field(name), Some(json.into())));
             }
         }
-        self.0.extend(old.map(|(removed, _)| (field(removed), None)));
+        self.fields.extend(old.map(|(removed, _)| (field(removed), None)));
     }
 }
 

@@ -115,7 +115,7 @@ impl Client {
         let link = self.pool.link(&call.server).map_err(Setback::Final)?;
         // Rare paths are boxed to keep the usual future small.
         let sent = async {
-            if call.effect == Effect::Once {
+            if link.is_quiet() {
                 Box::pin(link.verify()).await?;
             }
             if call.asking {
@@ -144,8 +144,7 @@ impl Client {
 
     fn refused(&self, call: &mut Call<'_>, link: &Link, error: &ServerError) -> Setback {
         let cause = describe(error);
-        // Redis names the script in an error that stopped it halfway, and undoes nothing.
-        if cause.contains(" script: ") {
+        if stopped_halfway(&cause) {
             call.may_have_run = true;
             return Setback::Final(cause);
         }
@@ -190,6 +189,11 @@ impl Call<'_> {
             StoreError::failed(text)
         }
     }
+}
+
+/// Redis names the script in an error that stopped it halfway, and undoes nothing.
+pub(super) fn stopped_halfway(error: &str) -> bool {
+    error.contains(" script: ")
 }
 
 /// Reads `MOVED slot host:port`, where the host may be empty or a bare IPv6 address.

@@ -85,13 +85,15 @@ impl Link {
         connected.map(|(_, mode)| *mode).map_err(String::clone)
     }
 
-    /// Makes sure that a connection that has been silent for a while still stands.
+    /// Whether it has gone unused, and so unchecked, for a while.
+    pub(super) fn is_quiet(&self) -> bool {
+        self.quiet.load(Relaxed)
+    }
+
+    /// Makes sure that the connection still stands, and that its server has not become a replica.
     pub(super) async fn verify(&self) -> Result<(), Broken> {
-        if self.quiet.load(Relaxed) {
-            let checked = hello(&mut self.connection().await?).await;
-            checked.inspect_err(|_| self.retire()).map_err(Broken::NotSent)?;
-        }
-        Ok(())
+        let checked = hello(&mut self.connection().await?).await;
+        checked.map(drop).inspect_err(|_| self.retire()).map_err(Broken::NotSent)
     }
 
     /// An error that the server answers with is a [`Value::ServerError`].

@@ -9,6 +9,7 @@ mod pool;
 mod records;
 mod reply;
 mod script;
+mod sentinels;
 mod topology;
 
 use std::{fmt, time::SystemTime};
@@ -162,14 +163,17 @@ impl RedisStore {
 }
 
 /// A missing permission would stop a script halfway, so it is looked for before any is run.
-async fn check_server(client: &Client, keys: &Keys) -> Result<(), StoreError> {
+async fn check_server(client: &Client, keys: &Keys, bucket: Bucket) -> Result<(), StoreError> {
     let mut check = script::CHECK.command(1);
-    check.arg(keys.index(Bucket::FIRST));
-    let [denied, memory] = reply::tuple(client.read(Bucket::FIRST, &check).await?)?;
+    check.arg(keys.index(bucket));
+    let [denied, memory] = reply::tuple(client.read(bucket, &check).await?)?;
     let denied = reply::strings(denied)?.join(&b" +"[..]);
     if !denied.is_empty() {
         let denied = String::from_utf8_lossy(&denied);
-        return Err(StoreError::failed(format!("the Redis user lacks the permissions +{denied}")));
+        let server = &client.topology.server(bucket).address;
+        return Err(StoreError::failed(format!(
+            "the user of Redis at {server} lacks the permissions +{denied}"
+        )));
     }
     let memory = reply::bytes(memory)?;
     let memory = String::from_utf8_lossy(&memory);
@@ -194,7 +198,10 @@ impl Store for RedisStore {
     async fn open(&mut self) -> Result<(), StoreError> {
         let keys = Keys::new(&self.prefix)?;
         let client = self.connect().await?;
-        check_server(&client, &keys).await?;
+        // Each node of a cluster has its own users and settings.
+        for bucket in client.topology.samples() {
+            check_server(&client, &keys, bucket).await?;
+        }
         self.records = Some(Records { client, keys, staleness: Staleness::default() });
         Ok(())
     }

@@ -9,7 +9,7 @@ use redis::{Cmd, Value};
 use uuid::Uuid;
 
 use super::{
-    client::{Client, Effect, Reply},
+    client::{Client, Effect, Reply, stopped_halfway},
     layout::{Bucket, HEAD_FIELD, Head, Keys, escape},
     reply,
     script::{DELETE, LOAD, SHRINK, WRITE},
@@ -89,6 +89,8 @@ impl Records {
         };
         match (self.client.call(Bucket::of(id), &command, effect).await, write) {
             (Ok(reply), _) => outcome(id, reply),
+            // The record has the new version by then, but not its index entries.
+            (Err(error), _) if stopped_halfway(&error.to_string()) => Err(error),
             (Err(error), Some(write)) if effect == Effect::Once && error.is_outcome_unknown() => {
                 match Box::pin(self.load(id, Some(write.version))).await {
                     // Changes can only be told from a version that the record once had.
@@ -118,7 +120,7 @@ impl Records {
         let names = write.fields.iter().map(|(name, _)| name.as_slice());
         let removed = write.fields.iter().filter(|(_, value)| value.is_none());
 
-        let script = if expected.is_some() && mostly_removes(write) { &SHRINK } else { &WRITE };
+        let script = if write.is_removal { &SHRINK } else { &WRITE };
         let mut command = script.command(if reindex { 3 } else { 1 });
         command.arg(self.keys.record(id));
         if reindex {
@@ -149,14 +151,6 @@ impl Records {
         }
         command
     }
-}
-
-/// True of the end of a child, which removes its fields and rewrites the head of its parent.
-fn mostly_removes(write: &Write) -> bool {
-    const HEADS_BYTES: usize = 4096;
-    let set =
-        write.fields.iter().filter_map(|(name, value)| Some(name.len() + value.as_ref()?.len()));
-    write.fields.iter().any(|(_, value)| value.is_none()) && set.sum::<usize>() <= HEADS_BYTES
 }
 
 /// Reads what `refuse.lua` describes.

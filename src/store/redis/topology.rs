@@ -1,8 +1,7 @@
 //! Finds out which server holds each bucket, and keeps that up to date.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures_util::future::join_all;
 use redis::{Cmd, FromRedisValue, RedisConnectionInfo, Value};
 use tokio::{
     sync::{Notify, watch},
@@ -15,19 +14,17 @@ use super::{
     layout::{BUCKETS, Bucket},
     link::{Broken, Mode, describe},
     pool::Pool,
+    sentinels::Sentinels,
 };
 
-/// After a planned failover the old primary takes writes for some seconds, and only the Sentinels
-/// know better.
-const ASK_SENTINELS_EVERY: Duration = Duration::from_millis(250);
 /// A cluster redirects by itself, so this only matters for a node that fell silent.
 const ASK_CLUSTER_EVERY: Duration = Duration::from_secs(2);
 /// The least time between two refreshes, however many calls fail.
 const REFRESH_GAP: Duration = Duration::from_millis(50);
 /// How long one silent server may hold up a refresh.
-const REFRESH_PATIENCE: Duration = Duration::from_millis(500);
+pub(super) const REFRESH_PATIENCE: Duration = Duration::from_millis(500);
 /// At the start there is nothing to fall back on, so slow servers get longer.
-const OPEN_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const OPEN_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A server for each bucket.
 type Routes = Vec<Arc<Endpoint>>;
@@ -48,7 +45,7 @@ impl Topology {
                 Ok(Mode::Cluster) => {
                     let mut nodes = seeds.clone();
                     nodes.rotate_left(position);
-                    return Self::follow(pool, Source::Cluster { seeds, nodes }).await;
+                    return Self::cluster(pool, Cluster { seeds, nodes }).await;
                 }
                 Ok(Mode::Standalone) if seeds.len() == 1 => {
                     return Ok(Self {
@@ -73,14 +70,18 @@ impl Topology {
         service: String,
         login: RedisConnectionInfo,
     ) -> Result<Self, String> {
-        let sentinels = sentinels.into_iter().map(Arc::new).collect();
-        Self::follow(pool, Source::Sentinels { sentinels, service, login }).await
+        let (sentinels, primary) = Sentinels::meet(pool, sentinels, &service, login).await?;
+        let (sender, routes) = watch::channel(vec![primary; BUCKETS]);
+        let following =
+            sentinels.follow(move |primary| drop(sender.send_replace(vec![primary; BUCKETS])));
+        let refresher = Some(tokio::spawn(following).abort_handle());
+        Ok(Self { routes, doubted: Arc::default(), refresher })
     }
 
-    async fn follow(pool: &Pool, mut source: Source) -> Result<Self, String> {
-        let (sender, routes) = watch::channel(source.routes(pool, OPEN_PATIENCE).await?);
+    async fn cluster(pool: &Pool, mut cluster: Cluster) -> Result<Self, String> {
+        let (sender, routes) = watch::channel(cluster.routes(pool, OPEN_PATIENCE).await?);
         let doubted = Arc::new(Notify::new());
-        let refresher = tokio::spawn(source.refresh(pool.clone(), sender, Arc::clone(&doubted)));
+        let refresher = tokio::spawn(cluster.refresh(pool.clone(), sender, Arc::clone(&doubted)));
         Ok(Self { routes, doubted, refresher: Some(refresher.abort_handle()) })
     }
 
@@ -88,7 +89,17 @@ impl Topology {
         Arc::clone(&self.routes.borrow()[bucket.number()])
     }
 
-    /// Asks for a refresh soon.
+    /// One bucket of each server.
+    pub(super) fn samples(&self) -> Vec<Bucket> {
+        let routes = self.routes.borrow();
+        let is_first = |bucket: &Bucket| {
+            let (earlier, own) = routes.split_at(bucket.number());
+            earlier.iter().all(|server| server.address != own[0].address)
+        };
+        Bucket::all().filter(is_first).collect()
+    }
+
+    /// Asks a cluster for its routes soon.
     pub(super) fn doubt(&self) {
         self.doubted.notify_one();
     }
@@ -106,30 +117,18 @@ impl Drop for Topology {
     }
 }
 
-/// Who knows the routes.
-enum Source {
-    Cluster {
-        seeds: Vec<Arc<Endpoint>>,
-        /// The seeds and all nodes last heard of, in the order to ask them.
-        nodes: Vec<Arc<Endpoint>>,
-    },
-    Sentinels {
-        sentinels: Vec<Arc<Endpoint>>,
-        service: String,
-        login: RedisConnectionInfo,
-    },
+struct Cluster {
+    seeds: Vec<Arc<Endpoint>>,
+    /// The seeds and all nodes last heard of, in the order to ask them.
+    nodes: Vec<Arc<Endpoint>>,
 }
 
-impl Source {
+impl Cluster {
     async fn refresh(mut self, pool: Pool, routes: watch::Sender<Routes>, doubted: Arc<Notify>) {
-        let period = match self {
-            Self::Cluster { .. } => ASK_CLUSTER_EVERY,
-            Self::Sentinels { .. } => ASK_SENTINELS_EVERY,
-        };
         let mut failing = false;
         loop {
             sleep(REFRESH_GAP).await;
-            let _ = timeout(period - REFRESH_GAP, doubted.notified()).await;
+            let _ = timeout(ASK_CLUSTER_EVERY - REFRESH_GAP, doubted.notified()).await;
             let found = self.routes(&pool, REFRESH_PATIENCE).await;
             if let (Err(cause), false) = (&found, failing) {
                 tracing::warn!(
@@ -143,37 +142,13 @@ impl Source {
 
     async fn routes(&mut self, pool: &Pool, patience: Duration) -> Result<Routes, String> {
         let mut causes = Vec::new();
-        match self {
-            Self::Cluster { seeds, nodes } => {
-                for asked in nodes.clone() {
-                    match within(patience, cluster_routes(pool, &asked)).await {
-                        Ok((routes, members)) => {
-                            *nodes = next_to_ask(&asked, members, seeds);
-                            return Ok(routes);
-                        }
-                        Err(cause) => causes.push(format!("Redis at {}: {cause}", asked.address)),
-                    }
+        for asked in self.nodes.clone() {
+            match within(patience, cluster_routes(pool, &asked)).await {
+                Ok((routes, members)) => {
+                    self.nodes = next_to_ask(&asked, members, &self.seeds);
+                    return Ok(routes);
                 }
-            }
-            Self::Sentinels { sentinels, service, login } => {
-                let asking = sentinels
-                    .iter()
-                    .map(|sentinel| within(patience, primary(pool, sentinel, service)));
-                let mut named = Vec::new();
-                for (sentinel, answer) in sentinels.iter().zip(join_all(asking).await) {
-                    match answer {
-                        Ok(primary) => named.push(primary),
-                        Err(cause) => {
-                            causes.push(format!("Sentinel at {}: {cause}", sentinel.address))
-                        }
-                    }
-                }
-                // A Sentinel that missed a failover still names the old primary, with a lower epoch.
-                if let Some((_, mut primary)) = named.into_iter().max_by_key(|(epoch, _)| *epoch) {
-                    primary.login = login.clone();
-                    let primary = Arc::new(primary);
-                    return Ok(vec![primary; BUCKETS]);
-                }
+                Err(cause) => causes.push(format!("Redis at {}: {cause}", asked.address)),
             }
         }
         Err(causes.join("; "))
@@ -211,6 +186,9 @@ async fn cluster_routes(
         let [Value::Int(first), Value::Int(last), owners @ ..] = range.as_slice() else {
             return Err("its answer to CLUSTER SLOTS is malformed".into());
         };
+        if owners.first().and_then(host_of).is_some_and(|host| host == "?") {
+            return Err("a primary has no known host; set its cluster-announce-hostname".into());
+        }
         let owners: Vec<_> = owners.iter().filter_map(|node| cluster_node(asked, node)).collect();
         let Some(primary) = owners.first() else { continue };
         for bucket in
@@ -220,38 +198,26 @@ async fn cluster_routes(
         }
         members.extend(owners);
     }
+    // So answers a node that was removed from the cluster and left running.
+    if members.is_empty() {
+        return Err("it knows of no node that serves a slot".into());
+    }
     Ok((routes, members))
 }
 
+fn host_of(node: &Value) -> Option<String> {
+    String::from_redis_value_ref(node.as_sequence()?.first()?).ok()
+}
+
 fn cluster_node(asked: &Endpoint, node: &Value) -> Option<Arc<Endpoint>> {
-    let [host, Value::Int(port), ..] = node.as_sequence()? else {
+    let [_, Value::Int(port), ..] = node.as_sequence()? else {
         return None;
     };
-    let host = String::from_redis_value_ref(host).unwrap_or_default();
+    let host = host_of(node).unwrap_or_default();
     Some(Arc::new(asked.peer(&host, u16::try_from(*port).ok()?)))
 }
 
-/// The primary of `service` as `sentinel` knows it, with the epoch of that knowledge.
-async fn primary(
-    pool: &Pool,
-    sentinel: &Arc<Endpoint>,
-    service: &str,
-) -> Result<(u64, Endpoint), String> {
-    if pool.link(sentinel)?.mode().await? != Mode::Sentinel {
-        return Err("it is not a Sentinel: use `RedisStore::new`".into());
-    }
-    let question = |what| redis::cmd("SENTINEL").arg(what).arg(service).take();
-    // The epoch is read first: a new one must never be paired with the old address.
-    let facts: HashMap<String, String> = ask(pool, sentinel, &question("MASTER"))
-        .await
-        .map_err(|cause| format!("asked for the service {service:?}: {cause}"))?;
-    let epoch = facts.get("config-epoch").and_then(|epoch| epoch.parse().ok());
-    let (host, port): (String, u16) =
-        ask(pool, sentinel, &question("GET-MASTER-ADDR-BY-NAME")).await?;
-    Ok((epoch.unwrap_or(0), sentinel.peer(&host, port)))
-}
-
-async fn ask<T: FromRedisValue>(
+pub(super) async fn ask<T: FromRedisValue>(
     pool: &Pool,
     server: &Arc<Endpoint>,
     command: &Cmd,
@@ -263,7 +229,7 @@ async fn ask<T: FromRedisValue>(
     }
 }
 
-async fn within<T>(
+pub(super) async fn within<T>(
     patience: Duration,
     work: impl Future<Output = Result<T, String>>,
 ) -> Result<T, String> {

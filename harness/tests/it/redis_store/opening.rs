@@ -4,7 +4,7 @@ use actix_subsession::store::{RedisStore, Store};
 use harness::{
     process::wait_for,
     proxy::{Flow, Proxy},
-    redis::{Certificates, Redis, Replicated},
+    redis::{Certificates, Cluster, Redis, Replicated},
 };
 
 use super::{documented_user, open};
@@ -119,4 +119,23 @@ async fn closing_ends_the_connections_and_refuses_later_calls() {
     let alone = || redis.query::<String>(&["CLIENT", "LIST"]).lines().count() == 1;
     wait_for("the connections to close", async || alone().then_some(())).await;
     assert!(store.now().await.unwrap_err().to_string().contains("closed"));
+}
+
+#[tokio::test]
+async fn every_primary_of_a_cluster_is_checked() {
+    let cluster = Cluster::start().await;
+    let last = &cluster.nodes[2];
+    last.run(&["ACL", "SETUSER", "default", "-zadd"]);
+    let cause = format!("{} lacks the permissions +zadd", last.port());
+    assert_refused(RedisStore::new(cluster.url()), &cause).await;
+    cluster.nodes[0].run(&["CONFIG", "SET", "cluster-preferred-endpoint-type", "hostname"]);
+    assert_refused(RedisStore::new(cluster.url()), "cluster-announce-hostname").await;
+}
+
+#[tokio::test]
+async fn a_node_that_has_left_the_cluster_is_passed_over() {
+    let (cluster, stray) = (Cluster::start().await, Cluster::stray_node().await);
+    assert_refused(RedisStore::new(stray.url()), "no node that serves a slot").await;
+    let store = open(RedisStore::cluster([stray.url(), cluster.url()])).await;
+    assert!(store.list(None, 1).await.unwrap().is_empty());
 }

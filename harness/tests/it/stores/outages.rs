@@ -2,6 +2,7 @@
 
 use std::{cell::Cell, time::Duration};
 
+use actix_subsession::{EndReason, Sessions, store::RedisStore};
 use futures_util::future::join_all;
 use harness::{
     http::Client,
@@ -10,7 +11,7 @@ use harness::{
     redis::Redis,
 };
 
-use super::{browser, counter, increment, node, token};
+use super::{browser, counter, increment, node, node_with, token};
 
 async fn node_behind_proxy() -> (Redis, Proxy, Server) {
     let redis = Redis::start().await;
@@ -169,4 +170,57 @@ async fn writes_follow_the_host_name_when_the_primary_is_demoted() {
     assert_eq!(increment(&browser).await, 2);
     let direct = node(&new.url()).await;
     assert_eq!(counter(&browser.at(direct.port())).await, Some(2));
+}
+
+#[tokio::test]
+async fn an_idle_connection_to_a_demoted_primary_serves_no_read() {
+    let old = Redis::start().await;
+    let proxy = Proxy::start(old.port()).await;
+    let server = node_with(&proxy.url(), &["--workers", "1"]).await;
+    let browser = browser(&server).await;
+    // The sweeper's connection is checked each second. By then the worker's counts as idle.
+    let checks = old.calls_of("hello") + 5;
+    wait_for("some checks", async || (old.calls_of("hello") >= checks).then_some(())).await;
+    let new = Redis::start().await;
+    proxy.retarget(new.port());
+    // It cannot log in there, so it keeps the session that the new primary does not have.
+    old.run(&["CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong"]);
+    old.run(&["REPLICAOF", "127.0.0.1", &new.port().to_string()]);
+    assert_eq!(counter(&browser).await, None);
+    assert!(!old.keys().is_empty());
+}
+
+#[tokio::test]
+async fn a_creation_that_stops_halfway_is_not_acknowledged() {
+    let redis = Redis::start().await;
+    let server = node(&redis.url()).await;
+    redis.run(&["ACL", "SETUSER", "default", "-zadd"]);
+    let browser = server.client();
+    browser.post("/incr/n").await.expect(503);
+    assert!(browser.cookies().is_empty());
+}
+
+#[tokio::test]
+async fn a_full_redis_ends_watched_parents_however_little_that_frees() {
+    let redis = Redis::start().await;
+    let sessions = Sessions::builder().store(RedisStore::new(redis.url())).start().await.unwrap();
+    for departed in [0, 256] {
+        let parent = sessions.create().await.unwrap();
+        let before = redis.calls_of("hset");
+        let logout = async {
+            wait_for("the watch", async || (redis.calls_of("hset") > before).then_some(())).await;
+            for key in 0..departed {
+                let child = parent.child(&key.to_string()).unwrap();
+                child.create().await.unwrap();
+                if key + 1 == departed {
+                    redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
+                }
+                child.invalidate().await.unwrap();
+            }
+            redis.run(&["CONFIG", "SET", "maxmemory", "1"]);
+            parent.invalidate().await.unwrap();
+        };
+        assert_eq!(tokio::join!(parent.ended(), logout).0.unwrap(), EndReason::Invalidated);
+        redis.run(&["CONFIG", "SET", "maxmemory", "0"]);
+    }
 }

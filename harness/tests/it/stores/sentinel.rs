@@ -3,7 +3,11 @@
 use std::cell::Cell;
 
 use actix_subsession::{Error, ErrorKind, Session, SessionId, Sessions, store::RedisStore};
-use harness::{process::wait_for, redis::Replicated};
+use harness::{
+    process::wait_for,
+    proxy::{Flow, Proxy},
+    redis::{Redis, Replicated},
+};
 
 async fn node(servers: &Replicated) -> Sessions {
     let store = RedisStore::sentinel(servers.urls(), Replicated::SERVICE);
@@ -62,4 +66,20 @@ async fn a_planned_failover_with_paused_writes_loses_no_acknowledged_write() {
     let direct = Sessions::builder().store(RedisStore::new(servers.primary.url()));
     let direct = direct.start().await.unwrap();
     assert_eq!(direct.open(&id).await.unwrap().get("n").await.unwrap(), Some(last.get()));
+}
+
+#[tokio::test]
+async fn a_sentinel_that_missed_a_failover_is_not_believed_while_the_others_hang() {
+    let (old, new) = (Redis::start().await, Redis::start().await);
+    let (stale, current) = (Redis::sentinel(&old, 0).await, Redis::sentinel(&new, 5).await);
+    let proxy = Proxy::start(current.port()).await;
+    let store = RedisStore::sentinel([proxy.url(), stale.url()], Replicated::SERVICE);
+    let sessions = Sessions::builder().store(store).start().await.unwrap();
+    proxy.set(Flow::Hung);
+    // The node reads the clock once a second, and asks the Sentinels several times meanwhile.
+    let readings = || old.calls_of("time") + new.calls_of("time");
+    let enough = readings() + 3;
+    wait_for("more rounds", async || (readings() >= enough).then_some(())).await;
+    create(&sessions).await;
+    assert!(old.keys().is_empty() && !new.keys().is_empty());
 }

@@ -46,6 +46,7 @@ fn put(number: u64, version: u64, name: &str, value: &[u8]) -> Commit {
             keep_for: None,
             logins: vec![login(number)],
             reindex: version == 1,
+            is_removal: false,
         }),
     }
 }
