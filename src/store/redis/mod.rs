@@ -6,6 +6,7 @@ mod indexes;
 mod layout;
 mod link;
 mod pool;
+mod question;
 mod records;
 mod reply;
 mod script;

@@ -14,7 +14,7 @@ use super::{
     endpoint::Endpoint,
     link::Mode,
     pool::Pool,
-    topology::{OPEN_PATIENCE, REFRESH_PATIENCE, ask, within},
+    question::{OPEN_PATIENCE, REFRESH_PATIENCE, ask, within},
 };
 
 /// After a planned failover the old primary takes writes for some seconds, and only the Sentinels

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use redis::{Cmd, FromRedisValue, RedisConnectionInfo, Value};
+use redis::{FromRedisValue, RedisConnectionInfo, Value};
 use tokio::{
     sync::{Notify, watch},
     task::AbortHandle,
@@ -12,8 +12,9 @@ use tokio::{
 use super::{
     endpoint::Endpoint,
     layout::{BUCKETS, Bucket},
-    link::{Broken, Mode, describe},
+    link::Mode,
     pool::Pool,
+    question::{OPEN_PATIENCE, REFRESH_PATIENCE, ask, within},
     sentinels::Sentinels,
 };
 
@@ -21,10 +22,6 @@ use super::{
 const ASK_CLUSTER_EVERY: Duration = Duration::from_secs(2);
 /// The least time between two refreshes, however many calls fail.
 const REFRESH_GAP: Duration = Duration::from_millis(50);
-/// How long one silent server may hold up a refresh.
-pub(super) const REFRESH_PATIENCE: Duration = Duration::from_millis(500);
-/// At the start there is nothing to fall back on, so slow servers get longer.
-pub(super) const OPEN_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A server for each bucket.
 type Routes = Vec<Arc<Endpoint>>;
@@ -215,24 +212,4 @@ fn cluster_node(asked: &Endpoint, node: &Value) -> Option<Arc<Endpoint>> {
     };
     let host = host_of(node).unwrap_or_default();
     Some(Arc::new(asked.peer(&host, u16::try_from(*port).ok()?)))
-}
-
-pub(super) async fn ask<T: FromRedisValue>(
-    pool: &Pool,
-    server: &Arc<Endpoint>,
-    command: &Cmd,
-) -> Result<T, String> {
-    match pool.link(server)?.send(command).await {
-        Ok(Value::ServerError(error)) => Err(describe(&error)),
-        Ok(reply) => T::from_redis_value(reply).map_err(|error| error.to_string()),
-        Err(Broken::NotSent(cause) | Broken::MaybeSent(cause)) => Err(cause),
-    }
-}
-
-pub(super) async fn within<T>(
-    patience: Duration,
-    work: impl Future<Output = Result<T, String>>,
-) -> Result<T, String> {
-    let result = timeout(patience, work).await;
-    result.unwrap_or_else(|_| Err(format!("no answer within {patience:?}")))
 }
