@@ -1,8 +1,8 @@
 //! Servers, processes and clients for the tests in `tests/`.
 
 pub mod browser;
-pub mod evidence;
 pub mod http;
 pub mod process;
 pub mod proxy;
 pub mod redis;
+pub mod verification;

@@ -9,7 +9,7 @@ mod run;
 
 use std::collections::BTreeSet;
 
-use harness::evidence::{Storage, seeds};
+use harness::verification::{Storage, seeds};
 
 use self::run::Run;
 use super::in_time;

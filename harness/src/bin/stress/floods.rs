@@ -3,9 +3,9 @@
 use actix_subsession::{Session, Sessions, test};
 use futures_util::{FutureExt, StreamExt, stream};
 use harness::{
-    evidence::{Fault, Faults, Site, Storage, increment},
     http::Client,
     process::wait_for,
+    verification::{Fault, Faults, Site, Storage, increment},
 };
 use uuid::Uuid;
 

@@ -1,32 +1,32 @@
-//! The checks of the `strain` binary, at a size that suits CI.
+//! The checks of the `stress` binary, at a size that suits CI.
 
 use std::process::Command;
 
 use actix_subsession::{Session, Sessions};
-use harness::evidence::Site;
+use harness::verification::Site;
 
-fn strain(arguments: &[&str]) {
-    let output = Command::new(env!("CARGO_BIN_EXE_strain")).args(arguments).output().unwrap();
+fn stress(arguments: &[&str]) {
+    let output = Command::new(env!("CARGO_BIN_EXE_stress")).args(arguments).output().unwrap();
     println!("{}", String::from_utf8_lossy(&output.stdout));
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
 }
 
 #[test]
 fn ten_times_each_limit_is_refused_by_name_in_bounded_memory() {
-    strain(&["limits"]);
+    stress(&["limits"]);
 }
 
 #[test]
 fn floods_leave_the_heap_flat_and_other_sessions_served() {
     for store in ["memory", "file", "redis"] {
-        strain(&["floods", store, "1000"]);
+        stress(&["floods", store, "1000"]);
     }
 }
 
 #[test]
 fn the_heap_levels_off_in_a_short_soak_and_nothing_is_left() {
     for store in ["memory", "redis"] {
-        strain(&["soak", store, "30", "virtual"]);
+        stress(&["soak", store, "30", "virtual"]);
     }
 }
 

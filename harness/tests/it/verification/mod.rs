@@ -6,7 +6,7 @@ macro_rules! on_stores {
         mod $name {$(
             #[tokio::test]
             async fn $store() {
-                super::$name(harness::evidence::Storage::named(stringify!($store)).await).await;
+                super::$name(harness::verification::Storage::named(stringify!($store)).await).await;
             }
         )*}
     };
@@ -16,10 +16,10 @@ mod faults;
 mod interleavings;
 mod linearizability;
 mod model;
-mod strain;
+mod stress;
 
 use actix_subsession::{Session, SessionId};
-use harness::evidence::PATIENCE;
+use harness::verification::PATIENCE;
 
 async fn id_of(session: &Session) -> SessionId {
     session.passive().info().await.unwrap().unwrap().id().clone()

@@ -16,9 +16,9 @@ use actix_subsession::{
 use fastrand::Rng;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use harness::{
-    evidence::{PATIENCE, Site, Storage},
     http::Client,
     process::wait_for,
+    verification::{PATIENCE, Site, Storage},
 };
 
 use super::{

@@ -6,11 +6,11 @@ use std::{cell::RefCell, time::Duration};
 use fastrand::Rng;
 use futures_util::future::join_all;
 use harness::{
-    evidence::seeds,
     http::{Client, Response},
     process::{Server, wait_for},
     proxy::{Flow, Proxy},
     redis::Redis,
+    verification::seeds,
 };
 use todc_utils::{Action, History, WGLChecker, specifications::Specification};
 use tokio::time::sleep;

@@ -8,11 +8,11 @@ mod soak;
 use std::{alloc::System, env, process::ExitCode};
 
 use cap::Cap;
-use harness::evidence::Storage;
+use harness::verification::Storage;
 
-const USAGE: &str = "usage: strain limits
-       strain floods STORE REQUESTS
-       strain soak STORE SECONDS real|virtual
+const USAGE: &str = "usage: stress limits
+       stress floods STORE REQUESTS
+       stress soak STORE SECONDS real|virtual
 STORE is memory, file or redis";
 
 const KIB: usize = 1 << 10;

@@ -11,8 +11,8 @@ use actix_subsession::{
     test::Clock,
 };
 use harness::{
-    evidence::{Anybody, Site, Storage},
     http::Client,
+    verification::{Anybody, Site, Storage},
 };
 use tokio::{
     sync::{mpsc, oneshot},

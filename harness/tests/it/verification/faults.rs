@@ -15,9 +15,9 @@ use actix_subsession::{
 use fastrand::Rng;
 use futures_util::{FutureExt, future::join_all};
 use harness::{
-    evidence::{Fault, Faults, Site, Storage, increment, seeds},
     http::Client,
     process::wait_for,
+    verification::{Fault, Faults, Site, Storage, increment, seeds},
 };
 use tokio::{join, task::yield_now};
 

@@ -14,9 +14,9 @@ use actix_subsession::{
 };
 use futures_util::{FutureExt, StreamExt, stream};
 use harness::{
-    evidence::{Anybody, Site, Storage, increment},
     http::Client,
     process::wait_for,
+    verification::{Anybody, Site, Storage, increment},
 };
 use tokio::time::{MissedTickBehavior, interval};
 

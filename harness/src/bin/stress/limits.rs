@@ -4,7 +4,7 @@ use std::{fmt::Debug, sync::mpsc, time::Duration};
 
 use actix_subsession::{Builder, Error, ErrorKind, Session, Sessions};
 use futures_util::FutureExt;
-use harness::evidence::{Fault, Faults, PATIENCE, Site, Storage, increment};
+use harness::verification::{Fault, Faults, PATIENCE, Site, Storage, increment};
 use serde_json::Value;
 use tokio::{
     sync::oneshot,

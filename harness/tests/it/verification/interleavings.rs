@@ -7,7 +7,7 @@ use actix_subsession::{
     test::{self, Browser, Clock},
 };
 use futures_util::FutureExt;
-use harness::evidence::{Fault, Faults, Site, Storage, increment};
+use harness::verification::{Fault, Faults, Site, Storage, increment};
 use serde_json::Value;
 
 use super::{id_of, in_time};
