@@ -9,8 +9,8 @@ use crate::{
     Builder, Error, ErrorKind, Events, Info, Session, SessionId, Stats,
     actor::{Engine, StopOnDrop},
     config::Cookie,
-    model::{Kind, Parent, Refusal, Turn},
-    session::{Origin, Ticket},
+    model::{AccessDenied, Parent, ParentKind, StepContext},
+    session::{ClientInfo, RequestState},
 };
 
 /// How many parents a listing looks at together.
@@ -74,9 +74,13 @@ impl Sessions {
     }
 
     pub(crate) async fn create_parent(&self) -> Result<Info, Error> {
-        let ticket =
-            Ticket::presenting(self.clone(), Kind::Browser, iter::empty(), Origin::default());
-        Session::new(ticket, None).create().await
+        let request_state = RequestState::presenting(
+            self.clone(),
+            ParentKind::Browser,
+            iter::empty(),
+            ClientInfo::default(),
+        );
+        Session::new(request_state, None).create().await
     }
 
     /// A handle on the parent or child with this id. Opening moves no clock.
@@ -88,7 +92,7 @@ impl Sessions {
     pub async fn open(&self, id: &SessionId) -> Result<Session, Error> {
         let session = Session::by_id(self.clone(), id);
         match session.passive().info().await {
-            Err(error) if error.kind() == ErrorKind::Ended => Err(Refusal::Unknown.into()),
+            Err(error) if error.kind() == ErrorKind::Ended => Err(AccessDenied::Unknown.into()),
             checked => checked.map(|_| session),
         }
     }
@@ -99,17 +103,18 @@ impl Sessions {
     /// # Errors
     /// If the store fails, and after shutdown has begun.
     pub async fn list(&self, after: Option<&SessionId>, limit: usize) -> Result<Vec<Info>, Error> {
-        self.list_as(after, limit, |parent, turn| parent.info(None, &parent.root, turn.rules)).await
+        self.list_as(after, limit, |parent, step| parent.info(None, &parent.root, step.policy))
+            .await
     }
 
     pub(crate) async fn list_as<T: Send + 'static>(
         &self,
         after: Option<&SessionId>,
         limit: usize,
-        describe: impl Fn(&Parent, &Turn<'_>) -> T + Copy + Send + Sync + 'static,
+        describe: impl Fn(&Parent, &StepContext<'_>) -> T + Copy + Send + Sync + 'static,
     ) -> Result<Vec<T>, Error> {
-        let look = move |parent: &Parent, turn: &Turn<'_>| {
-            (parent.is_live() && parent.kind == Kind::Browser).then(|| describe(parent, turn))
+        let look = move |parent: &Parent, step: &StepContext<'_>| {
+            (parent.is_live() && parent.kind == ParentKind::Browser).then(|| describe(parent, step))
         };
         let (mut after, mut page) = (after.map(|id| id.parent), Vec::new());
         while page.len() < limit {

@@ -37,8 +37,8 @@ pub use crate::actor::{Clock, Footprint};
 use crate::{
     Error, Session, Sessions,
     auth::{Auth, Principal, Remember, Subject},
-    model::Kind,
-    session::{Origin, Outgoing, Ticket},
+    model::ParentKind,
+    session::{ClientInfo, RequestState, TokenUpdate},
     web::REMEMBER_SUFFIX,
 };
 
@@ -52,7 +52,12 @@ impl Browser {
     /// A client with no session yet.
     pub fn new(sessions: &Sessions) -> Self {
         Self(Session::new(
-            Ticket::presenting(sessions.clone(), Kind::Browser, iter::empty(), Origin::default()),
+            RequestState::presenting(
+                sessions.clone(),
+                ParentKind::Browser,
+                iter::empty(),
+                ClientInfo::default(),
+            ),
             None,
         ))
     }
@@ -80,14 +85,14 @@ impl Browser {
 
     /// The token that its own handles last got; `None` before the first write.
     pub fn token(&self) -> Option<String> {
-        token_of(self.0.ticket())
+        token_of(self.0.request_state())
     }
 
     /// Adds its cookies, if it has any, to `request`.
     pub fn attach(&self, request: TestRequest) -> TestRequest {
-        let ticket = self.0.ticket();
-        let name = &ticket.sessions.owner().cookie.name;
-        let remembered = ticket.companion().and_then(|companion| token_of(companion));
+        let request_state = self.0.request_state();
+        let name = &request_state.sessions.owner().cookie.name;
+        let remembered = request_state.remember_me().and_then(|remember_me| token_of(remember_me));
         let cookies = [
             self.token().map(|token| format!("{name}={token}")),
             remembered.map(|token| format!("{name}{REMEMBER_SUFFIX}={token}")),
@@ -97,10 +102,10 @@ impl Browser {
     }
 }
 
-fn token_of(ticket: &Ticket) -> Option<String> {
-    match ticket.outgoing() {
-        Outgoing::Set(token) => Some(token.reveal()),
-        Outgoing::Keep | Outgoing::Remove => None,
+fn token_of(request_state: &RequestState) -> Option<String> {
+    match request_state.outgoing() {
+        TokenUpdate::Set(token) => Some(token.reveal()),
+        TokenUpdate::Keep | TokenUpdate::Remove => None,
     }
 }
 

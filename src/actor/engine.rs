@@ -14,7 +14,7 @@ use tokio::sync::{Notify, broadcast, mpsc, oneshot, watch};
 use uuid::Uuid;
 
 use super::{
-    Footprint, Job, Purpose, Stats, Supervisor,
+    Footprint, Job, JobKind, Stats, Supervisor,
     clock::Time,
     host,
     stats::Counters,
@@ -23,12 +23,12 @@ use super::{
 use crate::{
     Error, ErrorKind,
     metrics::Metrics,
-    model::{Event, LoginTerm, Millis, Parent, Rules, Tally, Turn},
+    model::{Event, Millis, Parent, Policy, PrincipalHash, StepContext, Usage},
     store::Backend,
 };
 
 pub(crate) struct Settings {
-    pub(crate) rules: Rules,
+    pub(crate) policy: Policy,
     pub(crate) sleep_after: Millis,
     pub(crate) max_parents: usize,
     pub(crate) max_total_bytes: usize,
@@ -64,8 +64,8 @@ pub(super) struct Shutdown {
 }
 
 impl Engine {
-    pub(crate) fn rules(&self) -> &Rules {
-        &self.settings.rules
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.settings.policy
     }
 
     pub(crate) fn metrics(&self) -> &Metrics {
@@ -80,16 +80,16 @@ impl Engine {
         self.counters.stats()
     }
 
-    pub(crate) fn turn(&self) -> Turn<'_> {
+    pub(crate) fn step(&self) -> StepContext<'_> {
         // Past the limit only new parents are refused; those that exist get some room to go on.
         let max = self.settings.max_total_bytes;
-        let ceiling = max.saturating_add((max / 4).max(self.rules().max_parent_bytes));
+        let ceiling = max.saturating_add((max / 4).max(self.policy().max_parent_bytes));
         let memory_is_full = self.counters.bytes.load(Relaxed) >= ceiling;
-        Turn { memory_is_full, ..Turn::new(self.rules(), self.now()) }
+        StepContext { memory_is_full, ..StepContext::new(self.policy(), self.now()) }
     }
 
     /// Sends the job to its parent. It is answered exactly once, or dropped by a shutdown.
-    pub(crate) fn post(&self, job: Job) {
+    pub(crate) fn dispatch(&self, job: Job) {
         if self.is_shutting_down() {
             return job.fail(Error::shutting_down());
         }
@@ -146,10 +146,10 @@ impl Engine {
     pub(crate) async fn peek<T: Send + 'static>(
         &self,
         parent: Uuid,
-        look: impl FnMut(&Parent, &Turn<'_>) -> T + Send + 'static,
+        look: impl FnMut(&Parent, &StepContext<'_>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let (job, answer) = Job::look(parent, Purpose::Peek, look);
-        self.post(job);
+        let (job, answer) = Job::look(parent, JobKind::Peek, look);
+        self.dispatch(job);
         answer.await.map_err(|_| Error::shutting_down())?
     }
 
@@ -163,7 +163,7 @@ impl Engine {
 
     /// The parents that may hold a login of a principal with this name, in any realm.
     pub(crate) async fn find_by_login(&self, name: &str) -> Result<Vec<Uuid>, Error> {
-        let term = LoginTerm::of(name);
+        let term = PrincipalHash::of(name);
         match self.open_store()? {
             Some(store) => store.find_by_login(&term.to_string()).await,
             None => self.ask(move |supervisor| supervisor.logins.find(term)).await,
@@ -175,7 +175,7 @@ impl Engine {
     }
 
     /// Takes a change of one parent into the statistics.
-    pub(super) fn recount(&self, old: Tally, new: Tally) {
+    pub(super) fn recount(&self, old: Usage, new: Usage) {
         self.counters.replace(old, new);
         self.metrics().replace(old, new);
     }

@@ -8,13 +8,13 @@ use uuid::Uuid;
 
 use crate::{
     Error, ErrorKind,
-    model::{Parent, Turn},
+    model::{Parent, StepContext},
 };
 
 /// Work on one parent, with the means to answer its caller.
 pub(crate) trait Call: Send {
     /// Runs again after a conflict; the last run counts.
-    fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) -> Flow;
+    fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus;
 
     /// Answers with what the last run gave, now that it has taken effect, or with `failure`.
     fn finish(self: Box<Self>, failure: Option<Error>);
@@ -24,18 +24,18 @@ pub(crate) trait Call: Send {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Flow {
+pub(crate) enum JobStatus {
     Done,
     /// Run it again whenever a session ends or the token is renewed.
     Wait,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
+pub(crate) enum JobKind {
     /// Keeps the parent awake.
     Use,
     /// The same, for an id that was made up just now and so is in no store.
-    Found,
+    Create,
     /// Leaves the parent asleep or unloaded, as it was.
     Peek,
     /// The store says that the record is due.
@@ -44,46 +44,46 @@ pub(crate) enum Purpose {
 
 pub(crate) struct Job {
     pub(super) parent: Uuid,
-    pub(super) purpose: Purpose,
+    pub(super) purpose: JobKind,
     /// A shared store must confirm the cached state first.
     pub(super) verify: bool,
     /// Whether the last run changed anything.
     pub(super) changed: bool,
     /// `None` if the last run panicked.
-    flow: Option<Flow>,
+    flow: Option<JobStatus>,
     call: Box<dyn Call>,
 }
 
 impl Job {
-    pub(crate) fn new(parent: Uuid, purpose: Purpose, verify: bool, call: Box<dyn Call>) -> Self {
-        Self { parent, purpose, verify, changed: false, flow: Some(Flow::Done), call }
+    pub(crate) fn new(parent: Uuid, purpose: JobKind, verify: bool, call: Box<dyn Call>) -> Self {
+        Self { parent, purpose, verify, changed: false, flow: Some(JobStatus::Done), call }
     }
 
     /// A job that only looks at the parent, and the receiver of what it saw.
     pub(super) fn look<T: Send + 'static>(
         parent: Uuid,
-        purpose: Purpose,
-        look: impl FnMut(&Parent, &Turn<'_>) -> T + Send + 'static,
+        purpose: JobKind,
+        look: impl FnMut(&Parent, &StepContext<'_>) -> T + Send + 'static,
     ) -> (Self, oneshot::Receiver<Result<T, Error>>) {
         let (reply, answer) = oneshot::channel();
         (Self::new(parent, purpose, true, Box::new(Look { look, seen: None, reply })), answer)
     }
 
-    pub(super) fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) {
+    pub(super) fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) {
         let _span = tracing::debug_span!("session_call", parent = %self.parent).entered();
-        let changed_before = mem::take(&mut turn.changed);
+        let changed_before = mem::take(&mut step.changed);
         // The model runs an app's code before it changes anything, so a panic leaves it whole.
-        self.flow = catch_unwind(AssertUnwindSafe(|| self.call.run(parent, turn))).ok();
-        self.changed = turn.changed;
-        turn.changed |= changed_before;
+        self.flow = catch_unwind(AssertUnwindSafe(|| self.call.run(parent, step))).ok();
+        self.changed = step.changed;
+        step.changed |= changed_before;
     }
 
     pub(super) fn is_use(&self) -> bool {
-        matches!(self.purpose, Purpose::Use | Purpose::Found)
+        matches!(self.purpose, JobKind::Use | JobKind::Create)
     }
 
     pub(super) fn waits(&self) -> bool {
-        self.flow == Some(Flow::Wait)
+        self.flow == Some(JobStatus::Wait)
     }
 
     pub(super) fn is_abandoned(&self) -> bool {
@@ -115,10 +115,10 @@ struct Look<F, T> {
     reply: oneshot::Sender<Result<T, Error>>,
 }
 
-impl<F: FnMut(&Parent, &Turn<'_>) -> T + Send, T: Send> Call for Look<F, T> {
-    fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) -> Flow {
-        self.seen = Some((self.look)(parent, turn));
-        Flow::Done
+impl<F: FnMut(&Parent, &StepContext<'_>) -> T + Send, T: Send> Call for Look<F, T> {
+    fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus {
+        self.seen = Some((self.look)(parent, step));
+        JobStatus::Done
     }
 
     fn finish(self: Box<Self>, failure: Option<Error>) {

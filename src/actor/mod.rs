@@ -1,6 +1,6 @@
 //! The actors that own the sessions, and the threads that they run on.
 //!
-//! A [`Job`] goes from [`Engine::post`] to its parent's actor: directly if this worker knows the
+//! A [`Job`] goes from [`Engine::dispatch`] to its parent's actor: directly if this worker knows the
 //! route, and through the supervisor otherwise.
 
 mod clock;
@@ -22,7 +22,7 @@ mod watchers;
 pub use clock::Clock;
 pub(crate) use engine::{Engine, Settings};
 pub(crate) use host::attach_worker;
-pub(crate) use job::{Call, Flow, Job, Purpose, panicked};
+pub(crate) use job::{Call, Job, JobKind, JobStatus, panicked};
 pub use stats::{Footprint, Stats};
 pub use supervisor::Supervisor;
 pub(crate) use threads::{StopOnDrop, start};

@@ -21,8 +21,8 @@ use super::{
 };
 use crate::{
     Error,
-    model::{EndReason, Event, Life, Millis, Parent, Tally, Turn},
-    store::{Version, record::has_unsaved_clocks},
+    model::{EndReason, Event, Lifecycle, Millis, Parent, StepContext, Usage},
+    store::{Version, record::has_unsaved_access_times},
 };
 
 /// How often a shared store is asked whether a watched session has ended on another node.
@@ -35,7 +35,7 @@ pub(super) struct ParentActor {
     route: Arc<Route>,
     parent: Parent,
     /// What the statistics hold for this parent.
-    counted: Tally,
+    counted: Usage,
     /// `None` if it was woken only for a timer or a look.
     last_use: Option<Millis>,
     /// The deadline that the supervisor holds.
@@ -77,7 +77,7 @@ impl Launch {
         engine.metrics().shift_awake(1);
         let actor = ParentActor {
             route: route.clone(),
-            counted: parent.tally(),
+            counted: parent.usage(),
             parent,
             last_use: None,
             deadline,
@@ -116,7 +116,7 @@ impl Handler<Letter> for ParentActor {
             self.last_use = self.last_use.max(is_use.then_some(now));
             return self.proceed(now, ctx);
         }
-        let now = self.turn_in_memory(|parent, turn| letter.job().run(parent, turn));
+        let now = self.turn_in_memory(|parent, step| letter.job().run(parent, step));
         self.last_use = self.last_use.max(is_use.then_some(now));
         let answer = self.keep_if_waiting(letter).map(Letter::open);
         // Before the answer, so that its caller finds an ended parent's place free.
@@ -168,14 +168,16 @@ impl Handler<Leave> for ParentActor {
 }
 
 impl ParentActor {
-    fn turn_in_memory(&mut self, work: impl FnOnce(&mut Parent, &mut Turn<'_>)) -> Millis {
+    fn turn_in_memory(&mut self, work: impl FnOnce(&mut Parent, &mut StepContext<'_>)) -> Millis {
         let engine = &self.route.engine;
-        let mut turn = engine.turn();
-        self.parent.expire(&mut turn);
-        work(&mut self.parent, &mut turn);
-        let Turn { now, events, changed, logins_changed, .. } = turn;
+        let mut step = engine.step();
+        self.parent.expire(&mut step);
+        work(&mut self.parent, &mut step);
+        let StepContext { now, events, changed, logins_changed, .. } = step;
         if logins_changed {
-            engine.supervisor.do_send(Report::Logins(self.parent.id, self.parent.login_terms()));
+            engine
+                .supervisor
+                .do_send(Report::Logins(self.parent.id, self.parent.principal_hashes()));
         }
         if changed {
             self.announce(events);
@@ -185,8 +187,8 @@ impl ParentActor {
 
     /// Tells the statistics, the subscribers and the watchers what has taken effect.
     fn announce(&mut self, events: Vec<Event>) {
-        let (engine, tally) = (&self.route.engine, self.parent.tally());
-        engine.recount(mem::replace(&mut self.counted, tally), tally);
+        let (engine, usage) = (&self.route.engine, self.parent.usage());
+        engine.recount(mem::replace(&mut self.counted, usage), usage);
         engine.publish(events);
         if let Some(watchers) = &mut self.watchers {
             watchers.review(&mut self.parent, engine);
@@ -231,7 +233,7 @@ impl ParentActor {
             }
             let is_leaving = is_done || self.route.is_drained();
             backing.next.flush =
-                is_leaving && !backing.has_failed && has_unsaved_clocks(&self.parent);
+                is_leaving && !backing.has_failed && has_unsaved_access_times(&self.parent);
             if !backing.next.is_empty() {
                 return self.send_batch(ctx);
             }
@@ -332,7 +334,7 @@ impl ParentActor {
     fn leave(&mut self, ctx: &mut Context<Self>) {
         if self.route.engine.is_shutting_down() {
             if self.backing.is_none() {
-                self.turn_in_memory(|parent, turn| parent.end(turn, EndReason::Shutdown));
+                self.turn_in_memory(|parent, step| parent.end(step, EndReason::Shutdown));
             }
             self.tend_watchers(|watchers| watchers.fail(&Error::shutting_down()));
         }
@@ -341,7 +343,7 @@ impl ParentActor {
     }
 
     fn take_parent(&mut self) -> Parent {
-        let placeholder = Parent::unborn(self.parent.id);
+        let placeholder = Parent::not_created(self.parent.id);
         mem::replace(&mut self.parent, placeholder)
     }
 
@@ -352,14 +354,14 @@ impl ParentActor {
         self.route.close();
         let (parent, engine) = (self.take_parent(), &self.route.engine);
         let (id, backing) = (parent.id, self.backing.as_deref());
-        let remains = match parent.life {
+        let remains = match parent.lifecycle {
             _ if backing.is_some_and(|backing| backing.is_busy || backing.has_failed) => {
                 Remains::Nothing
             }
-            Life::Unborn | Life::Ended(EndReason::Unknown, _) => Remains::Nothing,
-            Life::Ended(..) => Remains::Ended(Box::new(parent)),
-            Life::Live => {
-                let deadline = parent.next_expiry(engine.rules());
+            Lifecycle::NotCreated | Lifecycle::Ended(EndReason::Unknown, _) => Remains::Nothing,
+            Lifecycle::Ended(..) => Remains::Ended(Box::new(parent)),
+            Lifecycle::Live => {
+                let deadline = parent.next_expiry(engine.policy());
                 Remains::Asleep(
                     Sleeper::pack(parent, backing.and_then(|backing| backing.version)),
                     deadline,
@@ -367,7 +369,7 @@ impl ParentActor {
             }
         };
         if !matches!(remains, Remains::Asleep(..)) {
-            engine.recount(self.counted, Tally::default());
+            engine.recount(self.counted, Usage::default());
         }
         engine.counters.awake.fetch_sub(1, Relaxed);
         engine.metrics().shift_awake(-1);

@@ -2,13 +2,13 @@
 
 use std::{error::Error as _, time::Instant};
 
-use super::{Engine, Purpose, route::Letter};
+use super::{Engine, JobKind, route::Letter};
 use crate::{
     Error, ErrorKind,
     model::{Event, Parent},
     store::{
         Backend, Committed, Loaded, Version,
-        record::{self, Clocks, Draft, Unreadable},
+        record::{self, AccessTimes, Diff, Unreadable},
     },
 };
 
@@ -34,13 +34,13 @@ impl Batch {
         self.letters.is_empty() && !self.refresh && !self.flush
     }
 
-    fn clocks(&mut self) -> Clocks {
-        if self.letters.iter_mut().any(|letter| letter.job().purpose == Purpose::Sweep) {
-            Clocks::Swept
+    fn clocks(&mut self) -> AccessTimes {
+        if self.letters.iter_mut().any(|letter| letter.job().purpose == JobKind::Sweep) {
+            AccessTimes::Swept
         } else if self.flush {
-            Clocks::All
+            AccessTimes::All
         } else {
-            Clocks::Lagging
+            AccessTimes::Lagging
         }
     }
 
@@ -95,17 +95,17 @@ impl Replica {
                 self.absorb(store.load(self.parent.id, known).await?, engine)?;
                 is_current = true;
             }
-            let (mut parent, mut turn) = (self.parent.clone(), engine.turn());
-            parent.expire(&mut turn);
-            batch.letters.iter_mut().for_each(|letter| letter.job().run(&mut parent, &mut turn));
-            let draft = Draft {
+            let (mut parent, mut step) = (self.parent.clone(), engine.step());
+            parent.expire(&mut step);
+            batch.letters.iter_mut().for_each(|letter| letter.job().run(&mut parent, &mut step));
+            let draft = Diff {
                 stored: &self.parent,
                 version: self.version,
                 parent: &mut parent,
                 is_shared: store.is_shared,
             };
 
-            let newer = match draft.commit(&turn, clocks) {
+            let newer = match draft.commit(&step, clocks) {
                 None if is_current && self.is_known => None,
                 None => Some(store.load(self.parent.id, self.version).await?)
                     .filter(|loaded| !self.holds(loaded)),
@@ -123,11 +123,11 @@ impl Replica {
                         Ok(Committed::Conflict(loaded)) => Some(loaded),
                         // A store that is full still serves reads.
                         Err(_)
-                            if clocks == Clocks::Lagging
-                                && !turn.changed
+                            if clocks == AccessTimes::Lagging
+                                && !step.changed
                                 && started.elapsed() < store.timeout =>
                         {
-                            clocks = Clocks::None;
+                            clocks = AccessTimes::None;
                             continue;
                         }
                         Err(error) => return Err(error),
@@ -136,7 +136,7 @@ impl Replica {
             };
             let Some(newer) = newer else {
                 self.parent = parent;
-                return Ok(turn.events);
+                return Ok(step.events);
             };
             self.absorb(newer, engine)?;
             is_current = true;
@@ -162,23 +162,23 @@ impl Replica {
         let (version, read) = match loaded {
             Loaded::Unchanged => (self.version, None),
             Loaded::Missing => {
-                self.parent.vanish(engine.now());
+                self.parent.mark_deleted(engine.now());
                 (None, None)
             }
             // There is nothing to apply them to, so the next attempt loads the whole record.
             Loaded::Changes(..) if !self.parent.is_live() => return Ok(()),
             Loaded::Changes(version, changes) => {
-                (Some(version), Some(record::read_changes(&self.parent, &changes, engine.rules())))
+                (Some(version), Some(record::read_changes(&self.parent, &changes, engine.policy())))
             }
             Loaded::Whole(version, fields) => {
-                (Some(version), Some(record::read_whole(&self.parent, &fields, engine.rules())))
+                (Some(version), Some(record::read_whole(&self.parent, &fields, engine.policy())))
             }
         };
         match read {
             Some(Ok(parent)) => self.parent = parent,
             Some(Err(Unreadable::Corrupt(fault))) => {
                 tracing::error!(parent = %self.parent.id, fault, "a corrupt session record counts as absent");
-                self.parent.vanish(engine.now());
+                self.parent.mark_deleted(engine.now());
             }
             Some(Err(Unreadable::Newer(format))) => {
                 let message =

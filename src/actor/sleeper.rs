@@ -9,7 +9,7 @@ impl Sleeper {
         let first_client = &parent.root.client;
         let shares_client: Vec<bool> = (parent.children.iter_mut())
             .map(|child| {
-                child.node.client.take_if(|own| Some(&*own) == first_client.as_ref()).is_some()
+                child.data.client.take_if(|own| Some(&*own) == first_client.as_ref()).is_some()
             })
             .collect();
         let state = (parent, shares_client, version.map(|version| version.0));
@@ -25,7 +25,7 @@ impl Sleeper {
         for (child, _) in
             parent.children.iter_mut().zip(shares_client).filter(|(_, shares)| *shares)
         {
-            child.node.client.clone_from(&parent.root.client);
+            child.data.client.clone_from(&parent.root.client);
         }
         (parent, version.map(Version))
     }

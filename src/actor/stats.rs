@@ -2,7 +2,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use serde::Serialize;
 
-use crate::model::{EventKind, Tally};
+use crate::model::{EventKind, Usage};
 
 /// Figures about this process. With a store, sessions that are not loaded here do not count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -54,7 +54,7 @@ pub(super) struct Counters {
 }
 
 impl Counters {
-    pub(super) fn replace(&self, old: Tally, new: Tally) {
+    pub(super) fn replace(&self, old: Usage, new: Usage) {
         let shift = |counter: &AtomicUsize, old: usize, new: usize| {
             if old != new {
                 counter.fetch_add(new.wrapping_sub(old), Relaxed);

@@ -9,7 +9,7 @@ use tokio::{
 };
 
 use super::{
-    Engine, Job, Purpose,
+    Engine, Job, JobKind,
     supervisor::{Pace, Tick},
 };
 use crate::{Error, model::to_system_time, store::Backend};
@@ -70,12 +70,12 @@ pub(super) async fn sweep_store(
 async fn sweep(engine: &Engine, store: &Backend, patience: Duration) -> Result<(), Error> {
     while !engine.is_shutting_down() {
         let due = store.claim_due(to_system_time(engine.now()), SWEEP_SLICE).await?;
-        let post = |parent: &uuid::Uuid| {
-            let (job, answer) = Job::look(*parent, Purpose::Sweep, |_, _| ());
-            engine.post(job);
+        let dispatch = |parent: &uuid::Uuid| {
+            let (job, answer) = Job::look(*parent, JobKind::Sweep, |_, _| ());
+            engine.dispatch(job);
             answer
         };
-        let answers: Vec<_> = due.iter().map(post).collect();
+        let answers: Vec<_> = due.iter().map(dispatch).collect();
         // Whatever fails, or waits behind a blocked worker, comes due again when its claim ends.
         let _ = timeout(patience, futures_util::future::join_all(answers)).await;
         if due.len() < SWEEP_SLICE {

@@ -1,7 +1,7 @@
 use super::{Engine, route::Letter};
 use crate::{
     Error,
-    model::{Life, Parent, Serial},
+    model::{Lifecycle, Parent, Serial},
 };
 
 /// The calls that wait for a session of one parent to end.
@@ -11,15 +11,15 @@ pub(super) struct Watchers {
     shape: Shape,
 }
 
-type Shape = (Life, u32, Serial, usize);
+type Shape = (Lifecycle, u32, Serial, usize);
 
 fn shape(parent: &Parent) -> Shape {
-    (parent.life, parent.generation, parent.births, parent.children.len())
+    (parent.lifecycle, parent.generation, parent.last_serial, parent.children.len())
 }
 
 impl Watchers {
     pub(super) fn new() -> Self {
-        Self { letters: Vec::new(), shape: (Life::Unborn, 0, 0, 0) }
+        Self { letters: Vec::new(), shape: (Lifecycle::NotCreated, 0, 0, 0) }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -50,9 +50,9 @@ impl Watchers {
         if std::mem::replace(&mut self.shape, shape(parent)) == self.shape {
             return;
         }
-        let mut turn = engine.turn();
+        let mut step = engine.step();
         let is_over = |letter: &mut Letter| {
-            letter.job().run(parent, &mut turn);
+            letter.job().run(parent, &mut step);
             !letter.job().waits()
         };
         self.letters.extract_if(.., is_over).for_each(|letter| letter.open().finish());

@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     EndReason, Error, ErrorKind, Session,
-    model::{Login, Node, PARENT, Serial, Visit},
-    session::Intent,
+    model::{Login, PARENT, Serial, SessionData, SessionMut},
+    session::CallKind,
 };
 
 /// Whether a login outlives its session.
@@ -39,7 +39,7 @@ impl Former {
 
     /// Whether a login of `principal` would carry one of them on.
     fn is_continued_by(&self, principal: &Principal) -> bool {
-        self.logins().any(|login| login.principal == *principal && !login.is_recalled)
+        self.logins().any(|login| login.principal == *principal && !login.is_link)
     }
 }
 
@@ -83,12 +83,12 @@ impl Subject {
         aliases: Vec<Principal>,
         remember: Remember,
     ) -> Result<Identity, Error> {
-        if remember == Remember::Yes && !self.session.ticket().can_remember() {
+        if remember == Remember::Yes && !self.session.request_state().can_remember() {
             let message = "remember-me needs a cookie, and this token travels in a header";
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
-        let (holder, ticket) = (self.holder(), self.session.ticket());
-        let held = look(&holder, |visit| visit.login().cloned()).await?.flatten();
+        let (holder, request_state) = (self.holder(), self.session.request_state());
+        let held = look(&holder, |session| session.login().cloned()).await?.flatten();
         let former = Former { held, remembered: self.remembered_login().await? };
         let expected = Place::inherited_if(former.is_continued_by(&principal));
         let mut login = Login {
@@ -96,10 +96,10 @@ impl Subject {
             principal,
             aliases,
             assumed: Vec::new(),
-            authenticated: ticket.sessions.engine().now(),
-            client: ticket.client(),
+            authenticated: request_state.sessions.engine().now(),
+            client: request_state.client(),
             remembered_in: None,
-            is_recalled: false,
+            is_link: false,
         };
 
         let was_remembered = former.remembered.as_ref().map(|old| old.principal == login.principal);
@@ -129,17 +129,18 @@ impl Subject {
     ) -> Result<(), Error> {
         let (new, login_on) = (login.clone(), self.auth.0.login_on);
         let remembered = former.remembered.clone();
-        let installing = holder.call(Intent::Renew, move |visit| {
+        let installing = holder.call(CallKind::Renew, move |session| {
             // Of logins that race for one place, only one may inherit it. So that of a remembered
             // login goes with its copy alone.
             let is_own =
                 |old: &Arc<Login>| old.principal == new.principal && old.remembered_in.is_none();
             let place =
-                if visit.login().is_some_and(is_own) { Place::Inherited } else { place_of_copy };
-            install(visit, new.clone(), remembered.as_deref(), login_on).map(|ended| (ended, place))
+                if session.login().is_some_and(is_own) { Place::Inherited } else { place_of_copy };
+            install(session, new.clone(), remembered.as_deref(), login_on)
+                .map(|ended| (ended, place))
         });
         let (ended, place) = installing.await?;
-        holder.ticket().leave_behind(ended);
+        holder.request_state().leave_behind(ended);
 
         // The former login may live on elsewhere: as a copy whose cookie was lost, or in the session
         // that the browser had before it restarted.
@@ -155,8 +156,8 @@ impl Subject {
     /// Takes back as much of a failed login as came about. The caller has the error to report.
     async fn withdraw(&self, holder: &Session, login: &Login) {
         let id = login.id;
-        let removal = holder.call(Intent::Read, move |visit| match visit.login() {
-            Some(held) if held.id == id => visit.set_login(None),
+        let removal = holder.call(CallKind::Read, move |session| match session.login() {
+            Some(held) if held.id == id => session.set_login(None),
             _ => Ok(()),
         });
         let mut outcome = removal.await;
@@ -208,11 +209,11 @@ impl Subject {
         change: impl Fn(&mut Vec<Principal>) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let (holder, id) = (self.holder(), identity.login.id);
-        let changing = holder.call(Intent::Renew, move |visit| {
-            let held = visit.login().filter(|login| login.id == id).ok_or_else(login_needed)?;
+        let changing = holder.call(CallKind::Renew, move |session| {
+            let held = session.login().filter(|login| login.id == id).ok_or_else(login_needed)?;
             let mut login = Login::clone(held);
             let answer = change(&mut login.assumed);
-            visit.set_login(Some(login)).map(|()| answer)
+            session.set_login(Some(login)).map(|()| answer)
         });
         changing.await
     }
@@ -220,25 +221,25 @@ impl Subject {
 
 /// Returns the children that ended because they were somebody else's.
 fn install(
-    visit: &mut Visit<'_, '_>,
+    session: &mut SessionMut<'_, '_>,
     login: Login,
     remembered: Option<&Login>,
     login_on: LoginOn,
 ) -> Result<Vec<Serial>, Error> {
     let is_own = |former: &Login| former.principal == login.principal;
     // A child without a login may have its attributes from the parent.
-    let former = visit.login().or(visit.parent().root.login.as_ref()).map(Arc::as_ref);
-    if former.is_none_or(is_own) && (visit.login().is_some() || remembered.is_none_or(is_own)) {
-        return visit.set_login(Some(login)).map(|()| Vec::new());
+    let former = session.login().or(session.parent().root.login.as_ref()).map(Arc::as_ref);
+    if former.is_none_or(is_own) && (session.login().is_some() || remembered.is_none_or(is_own)) {
+        return session.set_login(Some(login)).map(|()| Vec::new());
     }
-    visit.set_login_afresh(login)?;
+    session.set_login_afresh(login)?;
     if login_on == LoginOn::Selected {
         return Ok(Vec::new());
     }
-    let shared_it = |node: &Node| node.serial != PARENT && node.login.is_none();
-    let nodes = visit.parent().nodes().map(|(_, node)| node);
-    let ended = nodes.filter(|node| shared_it(node)).map(|node| node.serial).collect();
-    visit.end_where(EndReason::Invalidated, shared_it);
+    let shared_it = |data: &SessionData| data.serial != PARENT && data.login.is_none();
+    let sessions = session.parent().sessions().map(|(_, data)| data);
+    let ended = sessions.filter(|data| shared_it(data)).map(|data| data.serial).collect();
+    session.end_where(EndReason::Invalidated, shared_it);
     Ok(ended)
 }
 
@@ -246,15 +247,15 @@ fn install(
 /// the place that it took.
 async fn store_copy(holder: &Session, login: Login) -> Result<(Uuid, Place), Error> {
     let copy = holder.remembered();
-    let storing = copy.call(Intent::Renew, move |visit| {
-        let parent = visit.parent().id;
-        let is_own = visit.login().is_some_and(|old| old.principal == login.principal);
+    let storing = copy.call(CallKind::Renew, move |session| {
+        let parent = session.parent().id;
+        let is_own = session.login().is_some_and(|old| old.principal == login.principal);
         let login = Login { remembered_in: Some(parent), ..login.clone() };
-        visit.set_login(Some(login)).map(|()| (parent, Place::inherited_if(is_own)))
+        session.set_login(Some(login)).map(|()| (parent, Place::inherited_if(is_own)))
     });
     storing.await
 }
 
 async fn forget_copy(holder: &Session) -> Result<(), Error> {
-    holder.remembered().end(|visit| visit.end(EndReason::Invalidated)).await
+    holder.remembered().end(|session| session.end(EndReason::Invalidated)).await
 }

@@ -16,7 +16,7 @@ use uuid::Uuid;
 use super::{Auth, Principal, Subject};
 use crate::{
     EndReason, Error, ErrorKind, SessionId,
-    model::{Key, Kind, Login, Millis, Node, Parent, Turn, to_system_time},
+    model::{Key, Login, Millis, Parent, ParentKind, SessionData, StepContext, to_system_time},
     session::AT_ONCE,
 };
 
@@ -107,16 +107,16 @@ fn is_of(login: &Login, principal: &Principal) -> bool {
 }
 
 fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
-    let is_copy = parent.kind == Kind::Remember;
-    let found = parent.nodes().filter_map(|(key, node)| {
-        let login = node.login.as_ref().filter(|login| is_of(login, principal))?;
+    let is_copy = parent.kind == ParentKind::Remember;
+    let found = parent.sessions().filter_map(|(key, data)| {
+        let login = data.login.as_ref().filter(|login| is_of(login, principal))?;
         Some(LoginInfo {
             login: login.clone(),
             key: key.filter(|key| **key != Key::of_remembered_parent()).cloned(),
-            session: (!is_copy).then(|| parent.id_of(key, node)),
-            accessed: node.accessed,
+            session: (!is_copy).then(|| parent.id_of(key, data)),
+            accessed: data.accessed,
             outlives_session: is_copy,
-            is_authenticated: !is_copy && !login.is_recalled,
+            is_authenticated: !is_copy && !login.is_link,
         })
     });
     found.collect()
@@ -132,7 +132,9 @@ impl Auth {
         let engine = self.0.sessions.engine();
         let looks = stream::iter(engine.find_by_login(principal.name()).await?).map(|parent| {
             let principal = principal.clone();
-            engine.peek(parent, move |parent: &Parent, _: &Turn<'_>| logins_in(parent, &principal))
+            engine.peek(parent, move |parent: &Parent, _: &StepContext<'_>| {
+                logins_in(parent, &principal)
+            })
         });
         let found: Vec<_> = looks.buffer_unordered(AT_ONCE).try_concat().await?;
         let mut by_id = BTreeMap::<Uuid, LoginInfo>::new();
@@ -173,13 +175,14 @@ impl Auth {
         let is_target = move |login: &Login| is_of(login, &principal) && is_chosen(login.id);
         let endings = stream::iter(parents).map(|parent| {
             let is_target = is_target.clone();
-            let holds_target = move |node: &Node| node.login.as_deref().is_some_and(&is_target);
+            let holds_target =
+                move |data: &SessionData| data.login.as_deref().is_some_and(&is_target);
             sessions.end_where(parent, EndReason::Revoked, holds_target)
         });
         // One parent's failure must not spare the others.
         let outcomes: Vec<_> = endings.buffer_unordered(AT_ONCE).collect().await;
         let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
-        let revoked = ended.filter(|login| is_target(login) && !login.is_recalled);
+        let revoked = ended.filter(|login| is_target(login) && !login.is_link);
         Ok(revoked.map(|login| login.id).collect::<BTreeSet<_>>().len())
     }
 }

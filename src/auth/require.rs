@@ -145,7 +145,7 @@ impl Require {
 
     pub(super) async fn check(&self, request: &HttpRequest) -> Result<(), Error> {
         if self.forbids_creation {
-            Exchange::of(request)?.session(request)?.ticket().forbid_creation();
+            Exchange::of(request)?.session(request)?.request_state().forbid_creation();
         }
         if !self.needs_login() {
             return Ok(());

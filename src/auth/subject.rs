@@ -9,8 +9,8 @@ use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload};
 use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::Held, setup::bad};
 use crate::{
     Error, ErrorKind, Session,
-    model::{Login, Visit},
-    session::{Failure, Intent},
+    model::{Login, SessionMut},
+    session::{CallError, CallKind},
     web::Exchange,
 };
 
@@ -100,14 +100,16 @@ impl Subject {
     pub async fn identity(&self) -> Result<Option<Identity>, Error> {
         let login_on = self.auth.0.login_on;
         // Through the selected session, whose clock must move and whose handle outlives a renewal.
-        let held = look(&self.session, move |visit| match login_on {
-            LoginOn::Selected => visit.node().map(|node| node.login.clone()),
-            LoginOn::Parent => visit.parent().is_live().then(|| visit.parent().root.login.clone()),
+        let held = look(&self.session, move |session| match login_on {
+            LoginOn::Selected => session.data().map(|data| data.login.clone()),
+            LoginOn::Parent => {
+                session.parent().is_live().then(|| session.parent().root.login.clone())
+            }
         });
         let Some(held) = held.await? else { return Ok(None) };
         let is_unclaimed = matches!(held, Some(None));
         let identity = match held.flatten() {
-            Some(login) if !login.is_recalled => Identity { login, is_remembered: false },
+            Some(login) if !login.is_link => Identity { login, is_remembered: false },
             mark => match self.remembered_login().await? {
                 Some(login) if mark.is_none_or(|mark| mark.principal == login.principal) => {
                     Identity { login, is_remembered: true }
@@ -131,12 +133,12 @@ impl Subject {
     }
 
     pub(super) async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
-        if self.session.ticket().companion().is_none() {
+        if self.session.request_state().remember_me().is_none() {
             return Ok(None);
         }
         let copy = self.remembered.get_or_init(|| self.holder().remembered());
         let copy = if self.is_passive { &copy.passive() } else { copy };
-        Ok(look(copy, |visit| visit.login().cloned()).await?.flatten())
+        Ok(look(copy, |session| session.login().cloned()).await?.flatten())
     }
 
     /// The principal in effect, authenticated or only remembered; `None` for nobody.
@@ -188,7 +190,7 @@ impl Subject {
     }
 
     pub(super) async fn grants(&self, identity: &Identity) -> Result<Held, Error> {
-        let asked = self.asked.as_ref().filter(|_| self.session.ticket().is_open());
+        let asked = self.asked.as_ref().filter(|_| self.session.request_state().is_open());
         let mut held = Vec::new();
         for principal in identity.in_effect() {
             held.push(match asked {
@@ -203,12 +205,12 @@ impl Subject {
 /// Reads from the session. `None` if it has ended, or a renewal has shut the handle out.
 pub(super) async fn look<T: Send + 'static>(
     session: &Session,
-    look: impl Fn(&Visit<'_, '_>) -> T + Send + 'static,
+    look: impl Fn(&SessionMut<'_, '_>) -> T + Send + 'static,
 ) -> Result<Option<T>, Error> {
-    match session.try_call(Intent::Read, move |visit| Ok(look(visit))).await {
+    match session.try_call(CallKind::Read, move |session| Ok(look(session))).await {
         Ok(seen) => Ok(Some(seen)),
-        Err(Failure::Refused(_)) => Ok(None),
-        Err(Failure::Error(error)) => Err(error),
+        Err(CallError::Refused(_)) => Ok(None),
+        Err(CallError::Error(error)) => Err(error),
     }
 }
 

@@ -15,7 +15,7 @@ use crate::{
     Birth, Error, ErrorKind, WhenFull,
     actor::Settings,
     metrics::Metrics,
-    model::{BirthHook, Rules, millis, value::READABLE_DEPTH},
+    model::{BirthHook, Policy, millis, value::READABLE_DEPTH},
 };
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -142,7 +142,7 @@ impl Config {
 
     fn settings(&self, birth_hook: Option<BirthHook>) -> Result<Settings, Error> {
         self.check()?;
-        let rules = Rules {
+        let policy = Policy {
             child_idle: millis(self.child_idle),
             parent_idle: millis(self.parent_idle),
             lifetime: millis(self.lifetime),
@@ -157,7 +157,7 @@ impl Config {
             birth_hook,
         };
         Ok(Settings {
-            rules,
+            policy,
             sleep_after: millis(self.sleep_after),
             max_parents: self.max_parents,
             max_total_bytes: self.max_total_bytes,
@@ -173,8 +173,8 @@ impl Config {
 }
 
 #[cfg(test)]
-pub(crate) fn default_rules() -> Rules {
-    Config::default().settings(None).unwrap().rules
+pub(crate) fn default_policy() -> Policy {
+    Config::default().settings(None).unwrap().policy
 }
 
 fn bad(message: impl Into<std::borrow::Cow<'static, str>>) -> Error {

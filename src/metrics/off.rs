@@ -1,5 +1,5 @@
 use super::Operation;
-use crate::{Error, Event, model::Tally};
+use crate::{Error, Event, model::Usage};
 
 #[derive(Clone)]
 pub(crate) struct Metrics(());
@@ -25,5 +25,5 @@ impl Metrics {
 
     pub(crate) fn shift_awake(&self, _: i8) {}
 
-    pub(crate) fn replace(&self, _: Tally, _: Tally) {}
+    pub(crate) fn replace(&self, _: Usage, _: Usage) {}
 }

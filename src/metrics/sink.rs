@@ -6,7 +6,7 @@ use metrics::{
 };
 
 use super::Operation;
-use crate::{EndReason, Error, ErrorKind, Event, EventKind, model::Tally};
+use crate::{EndReason, Error, ErrorKind, Event, EventKind, model::Usage};
 
 const REASONS: [EndReason; 7] = [
     EndReason::Invalidated,
@@ -132,7 +132,7 @@ impl Metrics {
 
     /// Gauges are shifted, never set, so that several `Sessions` in a process add up.
     #[inline]
-    pub(crate) fn replace(&self, old: Tally, new: Tally) {
+    pub(crate) fn replace(&self, old: Usage, new: Usage) {
         let Some(handles) = &self.0 else { return };
         shift(&handles.parents, f64::from(new.parents) - f64::from(old.parents));
         shift(&handles.children, f64::from(new.children) - f64::from(old.children));

@@ -1,23 +1,23 @@
 //! Who may use which session.
 
-use super::{Digest, EndReason, Key, Kind, Life, Parent, Serial, Turn};
+use super::{Digest, EndReason, Key, Lifecycle, Parent, ParentKind, Serial, StepContext};
 
 /// Why a caller should be let in.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Proof {
+pub(crate) enum Authority {
     /// It presents a token.
-    Secret(Digest, Kind),
+    Secret(Digest, ParentKind),
     /// It presented the token of this generation before.
     Generation(u32),
     /// It is the app's own code, which names the parent by id.
     Trusted,
     /// It made the id up just now, and the parent gets this secret if the call writes.
-    Founder(Digest, Kind),
+    Creator(Digest, ParentKind),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Claim {
-    pub(crate) proof: Proof,
+pub(crate) struct AccessRequest {
+    pub(crate) authority: Authority,
     /// The child that the handle has seen. No later one with the same key will do.
     pub(crate) child: Option<Serial>,
     /// The call reaches beyond its own session, so an outdated token will not do.
@@ -26,7 +26,7 @@ pub(crate) struct Claim {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Refusal {
+pub(crate) enum AccessDenied {
     /// The token opens nothing.
     Unknown,
     /// The token was replaced a moment ago, and its successor may be on the way to the browser.
@@ -40,55 +40,59 @@ impl Parent {
     /// Judges a claim on the session `key`. Returns the child's position if it is alive.
     pub(super) fn admit(
         &self,
-        claim: &Claim,
+        access: &AccessRequest,
         key: Option<&Key>,
-        turn: &Turn<'_>,
-    ) -> Result<Option<usize>, Refusal> {
-        match (claim.proof, self.life) {
-            (Proof::Founder(..), Life::Unborn) => return Ok(None),
-            (Proof::Secret(digest, kind), Life::Live) if kind == self.kind => {
-                self.check_secret(digest, turn)?
+        step: &StepContext<'_>,
+    ) -> Result<Option<usize>, AccessDenied> {
+        match (access.authority, self.lifecycle) {
+            (Authority::Creator(..), Lifecycle::NotCreated) => return Ok(None),
+            (Authority::Secret(digest, kind), Lifecycle::Live) if kind == self.kind => {
+                self.check_secret(digest, step)?
             }
-            (Proof::Founder(..) | Proof::Secret(..), _) => return Err(Refusal::Unknown),
-            (_, Life::Live) => {}
-            (_, life) => {
-                return Err(Refusal::Ended(match (claim.child, life) {
+            (Authority::Creator(..) | Authority::Secret(..), _) => {
+                return Err(AccessDenied::Unknown);
+            }
+            (_, Lifecycle::Live) => {}
+            (_, lifecycle) => {
+                return Err(AccessDenied::Ended(match (access.child, lifecycle) {
                     (Some(serial), _) => self.child_end_reason(serial),
-                    (None, Life::Ended(reason, _)) => reason,
+                    (None, Lifecycle::Ended(reason, _)) => reason,
                     (None, _) => EndReason::Unknown,
                 }));
             }
         }
 
         let position = key.and_then(|key| self.position(key).ok());
-        let node = position.map(|position| &self.children[position].node);
-        if let Some(seen) = claim.child
-            && node.is_none_or(|node| node.serial != seen)
+        let data = position.map(|position| &self.children[position].data);
+        if let Some(seen) = access.child
+            && data.is_none_or(|data| data.serial != seen)
         {
-            return Err(Refusal::Ended(self.child_end_reason(seen)));
+            return Err(AccessDenied::Ended(self.child_end_reason(seen)));
         }
-        if let Proof::Generation(generation) = claim.proof
+        if let Authority::Generation(generation) = access.authority
             && generation != self.generation
         {
-            let keeps_own_child = claim.child.is_some()
-                && !claim.needs_current_token
-                && node.is_some_and(|node| node.since.max(self.root.since) <= generation);
+            let keeps_own_child = access.child.is_some()
+                && !access.needs_current_token
+                && data.is_some_and(|data| {
+                    data.min_generation.max(self.root.min_generation) <= generation
+                });
             if !keeps_own_child {
-                return Err(Refusal::Superseded);
+                return Err(AccessDenied::Superseded);
             }
         }
         Ok(position)
     }
 
-    fn check_secret(&self, digest: Digest, turn: &Turn<'_>) -> Result<(), Refusal> {
+    fn check_secret(&self, digest: Digest, step: &StepContext<'_>) -> Result<(), AccessDenied> {
         if digest == self.digest {
             return Ok(());
         }
-        let in_grace = |at: u64| turn.now < at.saturating_add(turn.rules.renewal_grace);
-        if self.retired.iter().any(|&(old, at)| old == digest && in_grace(at)) {
-            Err(Refusal::JustRenewed)
+        let in_grace = |at: u64| step.now < at.saturating_add(step.policy.renewal_grace);
+        if self.previous_secrets.iter().any(|&(old, at)| old == digest && in_grace(at)) {
+            Err(AccessDenied::JustRenewed)
         } else {
-            Err(Refusal::Unknown)
+            Err(AccessDenied::Unknown)
         }
     }
 }

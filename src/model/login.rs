@@ -46,7 +46,7 @@ pub(crate) struct Login {
     pub(crate) remembered_in: Option<Uuid>,
     /// It only notes that a remembered login uses this session, so that the session ends with that
     /// login and passes to nobody else. It lets nobody in.
-    pub(crate) is_recalled: bool,
+    pub(crate) is_link: bool,
 }
 
 impl Login {
@@ -63,9 +63,9 @@ impl Login {
 
 /// What logins are indexed by: a hash of the principal's name, so that no user's text is in a key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct LoginTerm(pub(crate) u128);
+pub(crate) struct PrincipalHash(pub(crate) u128);
 
-impl LoginTerm {
+impl PrincipalHash {
     pub(crate) fn of(name: &str) -> Self {
         Self(u128::from_be_bytes(std::array::from_fn({
             let hash = Sha256::digest(name);
@@ -74,7 +74,7 @@ impl LoginTerm {
     }
 }
 
-impl fmt::Display for LoginTerm {
+impl fmt::Display for PrincipalHash {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:032x}", self.0)
     }

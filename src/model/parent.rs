@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Kind, Login, LoginTerm,
-    Millis, NEVER, PARENT, Rules, Serial, SessionId, Turn, search,
+    Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Login, Millis, NEVER,
+    PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId, StepContext, search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -18,10 +18,10 @@ const DEPARTED_IF_WATCHED: usize = 256;
 
 /// What a parent and a child have in common.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct Node {
+pub(crate) struct SessionData {
     pub(crate) serial: Serial,
     /// The oldest generation of the token whose handles may still use this session.
-    pub(crate) since: u32,
+    pub(crate) min_generation: u32,
     pub(crate) created: Millis,
     pub(crate) accessed: Millis,
     /// The last access that the store knows of.
@@ -34,11 +34,11 @@ pub(crate) struct Node {
     pub(crate) client: Option<Arc<Client>>,
 }
 
-impl Default for Node {
+impl Default for SessionData {
     fn default() -> Self {
         Self {
             serial: PARENT,
-            since: 0,
+            min_generation: 0,
             created: 0,
             accessed: 0,
             saved: 0,
@@ -50,7 +50,7 @@ impl Default for Node {
     }
 }
 
-impl Node {
+impl SessionData {
     fn bytes(&self) -> usize {
         NODE_BYTES + self.payload_bytes()
     }
@@ -68,26 +68,26 @@ impl Node {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Child {
     pub(crate) key: Key,
-    pub(crate) node: Node,
+    pub(crate) data: SessionData,
 }
 
 impl Child {
     pub(super) fn bytes(&self) -> usize {
-        self.node.bytes_as_child(&self.key)
+        self.data.bytes_as_child(&self.key)
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Life {
+pub(crate) enum Lifecycle {
     /// Not written yet, or not known here.
-    Unborn,
+    NotCreated,
     Live,
     Ended(EndReason, Millis),
 }
 
 /// What a parent adds to the process's statistics.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Tally {
+pub(crate) struct Usage {
     pub(crate) parents: u32,
     pub(crate) children: u32,
     pub(crate) bytes: usize,
@@ -97,19 +97,19 @@ pub(crate) struct Tally {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Parent {
     pub(crate) id: Uuid,
-    pub(crate) kind: Kind,
-    pub(crate) life: Life,
+    pub(crate) kind: ParentKind,
+    pub(crate) lifecycle: Lifecycle,
     pub(crate) digest: Digest,
     /// How often the secret was replaced.
     pub(crate) generation: u32,
     /// The last serial given to a child.
-    pub(crate) births: Serial,
+    pub(crate) last_serial: Serial,
     /// Some node waits for an end in here, so the store must keep the reason for a moment.
     pub(crate) watched: bool,
     /// Secrets replaced lately, and when.
-    pub(crate) retired: Box<[(Digest, Millis)]>,
-    pub(crate) departed: Box<[(Serial, EndReason)]>,
-    pub(crate) root: Node,
+    pub(crate) previous_secrets: Box<[(Digest, Millis)]>,
+    pub(crate) ended_children: Box<[(Serial, EndReason)]>,
+    pub(crate) root: SessionData,
     /// Sorted by key.
     pub(crate) children: Vec<Child>,
     pub(super) bytes: usize,
@@ -118,18 +118,18 @@ pub(crate) struct Parent {
 }
 
 impl Parent {
-    pub(crate) fn unborn(id: Uuid) -> Self {
+    pub(crate) fn not_created(id: Uuid) -> Self {
         Self {
             id,
-            kind: Kind::Browser,
-            life: Life::Unborn,
+            kind: ParentKind::Browser,
+            lifecycle: Lifecycle::NotCreated,
             digest: Digest::default(),
             generation: 0,
-            births: PARENT,
+            last_serial: PARENT,
             watched: false,
-            retired: Box::default(),
-            departed: Box::default(),
-            root: Node::default(),
+            previous_secrets: Box::default(),
+            ended_children: Box::default(),
+            root: SessionData::default(),
             children: Vec::new(),
             bytes: NODE_BYTES,
             check_at: NEVER,
@@ -137,22 +137,24 @@ impl Parent {
     }
 
     pub(crate) fn is_live(&self) -> bool {
-        self.life == Life::Live
+        self.lifecycle == Lifecycle::Live
     }
 
-    pub(crate) fn tally(&self) -> Tally {
-        match (self.life, self.kind) {
-            (Life::Live, Kind::Browser) => {
-                Tally { parents: 1, children: self.children.len() as u32, bytes: self.bytes }
+    pub(crate) fn usage(&self) -> Usage {
+        match (self.lifecycle, self.kind) {
+            (Lifecycle::Live, ParentKind::Browser) => {
+                Usage { parents: 1, children: self.children.len() as u32, bytes: self.bytes }
             }
-            (Life::Live, Kind::Remember) => Tally { bytes: self.bytes, ..Tally::default() },
-            _ => Tally::default(),
+            (Lifecycle::Live, ParentKind::Remember) => {
+                Usage { bytes: self.bytes, ..Usage::default() }
+            }
+            _ => Usage::default(),
         }
     }
 
     /// The parent itself, without a key, then its children.
-    pub(crate) fn nodes(&self) -> impl Iterator<Item = (Option<&Key>, &Node)> {
-        let children = self.children.iter().map(|child| (Some(&child.key), &child.node));
+    pub(crate) fn sessions(&self) -> impl Iterator<Item = (Option<&Key>, &SessionData)> {
+        let children = self.children.iter().map(|child| (Some(&child.key), &child.data));
         iter::once((None, &self.root)).chain(children)
     }
 
@@ -160,169 +162,177 @@ impl Parent {
         search::by_name(&self.children, key.as_str(), |child| child.key.as_str().as_bytes())
     }
 
-    pub(crate) fn login_terms(&self) -> Vec<LoginTerm> {
-        let logins = self.nodes().filter_map(|(_, node)| node.login.as_deref());
+    pub(crate) fn principal_hashes(&self) -> Vec<PrincipalHash> {
+        let logins = self.sessions().filter_map(|(_, data)| data.login.as_deref());
         let mut terms: Vec<_> =
-            logins.flat_map(Login::identities).map(|one| LoginTerm::of(one.name())).collect();
+            logins.flat_map(Login::identities).map(|one| PrincipalHash::of(one.name())).collect();
         terms.sort_unstable();
         terms.dedup();
         terms
     }
 
     /// Brings the derived fields up to date after any change but a plain write.
-    pub(crate) fn recount(&mut self, rules: &Rules) {
+    pub(crate) fn recount(&mut self, policy: &Policy) {
         self.bytes = self.root.bytes() + self.children.iter().map(Child::bytes).sum::<usize>();
-        self.check_at = self.next_expiry(rules);
+        self.check_at = self.next_expiry(policy);
     }
 
     pub(crate) fn check_at(&self) -> Millis {
         self.check_at
     }
 
-    pub(crate) fn idle_timeout(&self, node: &Node, rules: &Rules) -> Millis {
-        node.idle.map(NonZeroU64::get).unwrap_or(match (self.kind, node.serial) {
-            (Kind::Remember, _) => rules.remember_for,
-            (Kind::Browser, PARENT) => rules.parent_idle,
-            (Kind::Browser, _) => rules.child_idle,
+    pub(crate) fn idle_timeout(&self, data: &SessionData, policy: &Policy) -> Millis {
+        data.idle.map(NonZeroU64::get).unwrap_or(match (self.kind, data.serial) {
+            (ParentKind::Remember, _) => policy.remember_for,
+            (ParentKind::Browser, PARENT) => policy.parent_idle,
+            (ParentKind::Browser, _) => policy.child_idle,
         })
     }
 
-    fn idle_at(&self, node: &Node, rules: &Rules) -> Millis {
+    fn idle_at(&self, data: &SessionData, policy: &Policy) -> Millis {
         // Use does not prolong a remembered login.
-        let since = match (self.kind, &node.login) {
-            (Kind::Remember, Some(login)) => login.authenticated,
-            _ => node.accessed,
+        let since = match (self.kind, &data.login) {
+            (ParentKind::Remember, Some(login)) => login.authenticated,
+            _ => data.accessed,
         };
-        since.saturating_add(self.idle_timeout(node, rules))
+        since.saturating_add(self.idle_timeout(data, policy))
     }
 
     /// When and why the parent ends if it is not used again.
-    pub(crate) fn own_expiry(&self, rules: &Rules) -> (Millis, EndReason) {
-        let idle_at = self.idle_at(&self.root, rules);
-        let too_old_at = self.root.created.saturating_add(rules.lifetime);
-        if self.kind == Kind::Browser && too_old_at <= idle_at {
+    pub(crate) fn own_expiry(&self, policy: &Policy) -> (Millis, EndReason) {
+        let idle_at = self.idle_at(&self.root, policy);
+        let too_old_at = self.root.created.saturating_add(policy.lifetime);
+        if self.kind == ParentKind::Browser && too_old_at <= idle_at {
             (too_old_at, EndReason::Lifetime)
         } else {
             (idle_at, EndReason::Idle)
         }
     }
 
-    pub(crate) fn next_expiry(&self, rules: &Rules) -> Millis {
+    pub(crate) fn next_expiry(&self, policy: &Policy) -> Millis {
         if !self.is_live() {
             return NEVER;
         }
-        let children = self.children.iter().map(|child| self.idle_at(&child.node, rules));
-        children.fold(self.own_expiry(rules).0, Millis::min)
+        let children = self.children.iter().map(|child| self.idle_at(&child.data, policy));
+        children.fold(self.own_expiry(policy).0, Millis::min)
     }
 
     /// Ends whatever has expired, with the reasons that a punctual timer would have given.
-    pub(crate) fn expire(&mut self, turn: &mut Turn<'_>) {
-        if turn.now < self.check_at {
+    pub(crate) fn expire(&mut self, step: &mut StepContext<'_>) {
+        if step.now < self.check_at {
             return;
         }
-        let rules = turn.rules;
-        let (own_at, reason) = self.own_expiry(rules);
-        let limit = turn.now.min(own_at);
-        self.end_children(turn, EndReason::Idle, |parent, child| {
-            parent.idle_at(&child.node, rules) <= limit
+        let policy = step.policy;
+        let (own_at, reason) = self.own_expiry(policy);
+        let limit = step.now.min(own_at);
+        self.end_children(step, EndReason::Idle, |parent, child| {
+            parent.idle_at(&child.data, policy) <= limit
         });
-        if own_at <= turn.now {
-            self.end(turn, reason);
+        if own_at <= step.now {
+            self.end(step, reason);
         }
     }
 
     pub(crate) fn end_children(
         &mut self,
-        turn: &mut Turn<'_>,
+        step: &mut StepContext<'_>,
         reason: EndReason,
         mut is_chosen: impl FnMut(&Self, &Child) -> bool,
     ) {
         let mut index = 0;
         while let Some(child) = self.children.get(index) {
             if is_chosen(self, child) {
-                self.remove_child(turn, index, reason);
+                self.remove_child(step, index, reason);
             } else {
                 index += 1;
             }
         }
-        if self.kind == Kind::Remember && self.children.is_empty() {
-            self.end(turn, reason);
+        if self.kind == ParentKind::Remember && self.children.is_empty() {
+            self.end(step, reason);
         }
-        self.recount(turn.rules);
+        self.recount(step.policy);
     }
 
-    pub(super) fn remove_child(&mut self, turn: &mut Turn<'_>, index: usize, reason: EndReason) {
+    pub(super) fn remove_child(
+        &mut self,
+        step: &mut StepContext<'_>,
+        index: usize,
+        reason: EndReason,
+    ) {
         let child = self.children.remove(index);
         let kept = if self.watched { DEPARTED_IF_WATCHED } else { DEPARTED };
         let newest_first =
-            iter::once((child.node.serial, reason)).chain(self.departed.iter().copied());
-        self.departed = newest_first.take(kept).collect();
-        self.report(turn, EventKind::Ended, Some(&child.key), &child.node, Some(reason));
+            iter::once((child.data.serial, reason)).chain(self.ended_children.iter().copied());
+        self.ended_children = newest_first.take(kept).collect();
+        self.report(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
     }
 
     /// Ends the children, then the parent, and keeps only what explains that.
-    pub(crate) fn end(&mut self, turn: &mut Turn<'_>, reason: EndReason) {
+    pub(crate) fn end(&mut self, step: &mut StepContext<'_>, reason: EndReason) {
         if !self.is_live() {
             return;
         }
-        self.life = Life::Ended(reason, turn.now);
+        self.lifecycle = Lifecycle::Ended(reason, step.now);
         for child in mem::take(&mut self.children) {
-            let reason = self.child_end_reason(child.node.serial);
-            self.report(turn, EventKind::Ended, Some(&child.key), &child.node, Some(reason));
+            let reason = self.child_end_reason(child.data.serial);
+            self.report(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
         }
         let root = mem::take(&mut self.root);
-        self.report(turn, EventKind::Ended, None, &root, Some(reason));
+        self.report(step, EventKind::Ended, None, &root, Some(reason));
         self.digest = Digest::default();
-        self.retired = Box::default();
-        self.recount(turn.rules);
+        self.previous_secrets = Box::default();
+        self.recount(step.policy);
     }
 
     /// Takes note that the record is gone. Whoever removed it has sent the events.
-    pub(crate) fn vanish(&mut self, now: Millis) {
+    pub(crate) fn mark_deleted(&mut self, now: Millis) {
         if self.is_live() {
-            *self = Self { life: Life::Ended(EndReason::Unknown, now), ..Self::unborn(self.id) };
+            *self = Self {
+                lifecycle: Lifecycle::Ended(EndReason::Unknown, now),
+                ..Self::not_created(self.id)
+            };
         }
     }
 
     /// Why the child with this serial is gone.
     pub(super) fn child_end_reason(&self, serial: Serial) -> EndReason {
-        let departed = self.departed.iter().find(|(gone, _)| *gone == serial);
-        departed.map(|(_, reason)| *reason).unwrap_or(match self.life {
-            Life::Ended(EndReason::Shutdown, _) => EndReason::Shutdown,
-            Life::Ended(..) | Life::Unborn => EndReason::ParentEnded,
-            Life::Live => EndReason::Unknown,
+        let ended_children = self.ended_children.iter().find(|(gone, _)| *gone == serial);
+        ended_children.map(|(_, reason)| *reason).unwrap_or(match self.lifecycle {
+            Lifecycle::Ended(EndReason::Shutdown, _) => EndReason::Shutdown,
+            Lifecycle::Ended(..) | Lifecycle::NotCreated => EndReason::ParentEnded,
+            Lifecycle::Live => EndReason::Unknown,
         })
     }
 
     pub(super) fn report(
         &self,
-        turn: &mut Turn<'_>,
+        step: &mut StepContext<'_>,
         kind: EventKind,
         key: Option<&Key>,
-        node: &Node,
+        data: &SessionData,
         reason: Option<EndReason>,
     ) {
-        turn.changed = true;
-        turn.logins_changed |= node.login.is_some();
-        if self.kind == Kind::Browser {
-            let end = reason.map(|reason| (reason, node.attributes.clone()));
-            turn.events.push(Event { kind, id: self.id_of(key, node), at: turn.now, end });
+        step.changed = true;
+        step.logins_changed |= data.login.is_some();
+        if self.kind == ParentKind::Browser {
+            let end = reason.map(|reason| (reason, data.attributes.clone()));
+            step.events.push(Event { kind, id: self.id_of(key, data), at: step.now, end });
         }
     }
 
-    pub(crate) fn id_of(&self, key: Option<&Key>, node: &Node) -> SessionId {
-        SessionId { parent: self.id, child: key.map(|key| (key.clone(), node.serial)) }
+    pub(crate) fn id_of(&self, key: Option<&Key>, data: &SessionData) -> SessionId {
+        SessionId { parent: self.id, child: key.map(|key| (key.clone(), data.serial)) }
     }
 
-    pub(crate) fn info(&self, key: Option<&Key>, node: &Node, rules: &Rules) -> Info {
+    pub(crate) fn info(&self, key: Option<&Key>, data: &SessionData, policy: &Policy) -> Info {
         Info {
-            id: self.id_of(key, node),
-            created: node.created,
-            accessed: node.accessed,
-            idle: self.idle_timeout(node, rules),
-            expires: self.idle_at(node, rules).min(self.own_expiry(rules).0),
-            bytes: key.map_or(self.bytes, |key| node.bytes_as_child(key)),
-            client: node.client.clone(),
+            id: self.id_of(key, data),
+            created: data.created,
+            accessed: data.accessed,
+            idle: self.idle_timeout(data, policy),
+            expires: self.idle_at(data, policy).min(self.own_expiry(policy).0),
+            bytes: key.map_or(self.bytes, |key| data.bytes_as_child(key)),
+            client: data.client.clone(),
             is_new: false,
         }
     }

@@ -13,7 +13,7 @@ const SECRET_TEXT_BYTES: usize = 43;
 
 /// What a parent is for. A token of one kind never opens a parent of the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Kind {
+pub(crate) enum ParentKind {
     /// The sessions of a browser.
     Browser,
     /// Only a browser's remembered logins, one in each child, behind a long-lived token.
@@ -74,12 +74,12 @@ impl Token {
 
 /// A presented token, with its secret already hashed.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Credential {
+pub(crate) struct HashedToken {
     pub(crate) parent: Uuid,
     pub(crate) digest: Digest,
 }
 
-impl Credential {
+impl HashedToken {
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
         let (id, rest) = text.split_at_checked(Hyphenated::LENGTH)?;
         let secret = rest.strip_prefix(b".")?.try_into().ok()?;
@@ -96,7 +96,7 @@ mod tests {
     #[test]
     fn a_token_hashes_as_format_1_says() {
         let token = format!("{}.{}", Uuid::max(), "A".repeat(43));
-        let credential = Credential::parse(token.as_bytes()).unwrap();
+        let credential = HashedToken::parse(token.as_bytes()).unwrap();
         assert_eq!(
             URL_SAFE_NO_PAD.encode(credential.digest.0),
             "DwBzhbb51LfusnSGBa_hqYSgo7-j8BTQnip4TOnlzRo"

@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Attributes, Rules, value};
+use super::{Attributes, Policy, value};
 use crate::Error;
 
 /// New JSON texts by name; `None` removes.
@@ -13,13 +13,13 @@ pub(crate) type Changes = BTreeMap<String, Option<String>>;
 /// It reads its own writes. They take effect together, and only if the closure returns `Ok`.
 pub struct Transaction<'a> {
     base: &'a Attributes,
-    rules: &'a Rules,
+    policy: &'a Policy,
     pub(super) changes: Changes,
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn new(base: &'a Attributes, rules: &'a Rules) -> Self {
-        Self { base, rules, changes: Changes::new() }
+    pub(super) fn new(base: &'a Attributes, policy: &'a Policy) -> Self {
+        Self { base, policy, changes: Changes::new() }
     }
 
     /// Reads an attribute.
@@ -40,7 +40,7 @@ impl<'a> Transaction<'a> {
     /// # Errors
     /// If the value is not expressible as JSON, or is too large or too deep.
     pub fn insert(&mut self, name: &str, value: impl Serialize) -> Result<(), Error> {
-        let json = value::encode(name, &value, self.rules)?;
+        let json = value::encode(name, &value, self.policy)?;
         self.changes.insert(name.to_owned(), Some(json));
         Ok(())
     }

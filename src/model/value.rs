@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
-use super::{Attributes, Rules};
+use super::{Attributes, Policy};
 use crate::{Error, ErrorKind};
 
 /// The deepest nesting that `serde_json` reads back.
@@ -20,10 +20,10 @@ const FIRST_CAPACITY: usize = 120;
 pub(crate) fn encode<T: Serialize + ?Sized>(
     name: &str,
     value: &T,
-    rules: &Rules,
+    policy: &Policy,
 ) -> Result<String, Error> {
     let mut writer = Bounded {
-        rules,
+        policy,
         json: Vec::with_capacity(FIRST_CAPACITY),
         depth: 0,
         place: Place::Outside,
@@ -71,7 +71,7 @@ fn quote(name: &str) -> String {
 
 /// Stops the serializer at the first byte past a limit, before it can exhaust memory or the stack.
 struct Bounded<'a> {
-    rules: &'a Rules,
+    policy: &'a Policy,
     json: Vec<u8>,
     depth: usize,
     place: Place,
@@ -87,15 +87,15 @@ enum Place {
 
 impl Bounded<'_> {
     fn check(&mut self, bytes: &[u8]) -> Result<(), Error> {
-        if self.json.len() + bytes.len() > self.rules.max_parent_bytes {
-            return Err(self.rules.too_many_bytes());
+        if self.json.len() + bytes.len() > self.policy.max_parent_bytes {
+            return Err(self.policy.too_many_bytes());
         }
         for byte in bytes {
             match (self.place, byte) {
                 (Place::Outside, b'"') | (Place::AfterBackslash, _) => self.place = Place::InString,
                 (Place::InString, b'\\') => self.place = Place::AfterBackslash,
                 (Place::InString, b'"') => self.place = Place::Outside,
-                (Place::Outside, b'[' | b'{') if self.depth == self.rules.max_depth => {
+                (Place::Outside, b'[' | b'{') if self.depth == self.policy.max_depth => {
                     let message =
                         format!("the value is nested deeper than max_depth ({})", self.depth);
                     return Err(Error::new(ErrorKind::TooLarge, message));

@@ -6,7 +6,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use smol_str::SmolStr;
 
-use super::{Intent, Session};
+use super::{CallKind, Session};
 use crate::{Error, Transaction, model::value};
 
 impl Session {
@@ -17,8 +17,8 @@ impl Session {
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
         let wanted = SmolStr::new(name);
         // Decoded here, so that a large value does not hold up the actor.
-        let json = self.call(Intent::Read, move |visit| {
-            Ok(visit.attributes()?.get(&wanted).map(str::to_owned))
+        let json = self.call(CallKind::Read, move |session| {
+            Ok(session.attributes()?.get(&wanted).map(str::to_owned))
         });
         value::decode(name, json.await?.as_deref())
     }
@@ -26,13 +26,14 @@ impl Session {
     /// Whether the attribute is set.
     pub async fn contains(&self, name: &str) -> Result<bool, Error> {
         let name = SmolStr::new(name);
-        self.call(Intent::Read, move |visit| Ok(visit.attributes()?.get(&name).is_some())).await
+        self.call(CallKind::Read, move |session| Ok(session.attributes()?.get(&name).is_some()))
+            .await
     }
 
     /// All attributes, by name.
     pub async fn entries(&self) -> Result<BTreeMap<String, Value>, Error> {
         let attributes =
-            self.call(Intent::Read, |visit| Ok(visit.attributes()?.into_owned())).await?;
+            self.call(CallKind::Read, |session| Ok(session.attributes()?.into_owned())).await?;
         value::decode_all(&attributes)
     }
 
@@ -42,9 +43,10 @@ impl Session {
     /// `Value` if it cannot be written as JSON, and `InvalidInput` if an object in it starts with a
     /// `$serde_json::private::` key, which would not read back.
     pub async fn insert(&self, name: &str, value: impl Serialize) -> Result<(), Error> {
-        let json = value::encode(name, &value, self.rules())?;
+        let json = value::encode(name, &value, self.policy())?;
         let name = SmolStr::new(name);
-        self.call(Intent::Write, move |visit| visit.replace(&name, |_| Ok((Some(&json), ())))).await
+        self.call(CallKind::Write, move |session| session.replace(&name, |_| Ok((Some(&json), ()))))
+            .await
     }
 
     /// Removes an attribute and returns it, so that of many requests only one reads a flash message.
@@ -57,16 +59,16 @@ impl Session {
         name: &str,
     ) -> Result<Option<T>, Error> {
         let name = SmolStr::new(name);
-        self.call(Intent::Erase, move |visit| {
-            visit.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
+        self.call(CallKind::Erase, move |session| {
+            session.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
         })
         .await
     }
 
     /// Removes every attribute. The session and its login stay.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.call(Intent::Erase, |visit| {
-            visit.transact(|transaction| {
+        self.call(CallKind::Erase, |session| {
+            session.transact(|transaction| {
                 transaction.clear();
                 Ok(())
             })
@@ -87,11 +89,11 @@ impl Session {
         F: FnMut(Option<T>) -> T + Send + 'static,
     {
         let name = SmolStr::new(name);
-        self.call(Intent::Write, move |visit| {
-            let rules = visit.rules();
-            visit.replace(&name, |old| {
+        self.call(CallKind::Write, move |session| {
+            let policy = session.policy();
+            session.replace(&name, |old| {
                 let new = f(value::decode(&name, old)?);
-                Ok((Some(value::encode(&name, &new, rules)?), new))
+                Ok((Some(value::encode(&name, &new, policy)?), new))
             })
         })
         .await
@@ -130,6 +132,6 @@ impl Session {
         T: Send + 'static,
         F: FnMut(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
     {
-        self.call(Intent::Write, move |visit| visit.transact(&mut f)).await
+        self.call(CallKind::Write, move |session| session.transact(&mut f)).await
     }
 }

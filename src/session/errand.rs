@@ -8,19 +8,22 @@ use std::{
 use tokio::sync::oneshot;
 
 use super::{
-    Session, Ticket,
-    ticket::{Address, Denial, Plan, Wish},
+    RequestState, Session,
+    request_state::{Address, Denial, Plan, Wish},
 };
 use crate::{
     Error, ErrorKind,
-    actor::{Call, Flow, Job, Purpose, panicked},
+    actor::{Call, Job, JobKind, JobStatus, panicked},
     metrics::Operation,
-    model::{Claim, Digest, Observed, Parent, Proof, Refusal, Token, Turn, Visit, new_parent_id},
+    model::{
+        AccessDenied, AccessRequest, Authority, CallOutcome, Digest, Parent, SessionMut,
+        StepContext, Token, new_parent_id,
+    },
 };
 
 /// What a call may do, which decides how it goes out.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Intent {
+pub(crate) enum CallKind {
     /// Reads, or changes a session only if it exists.
     Read,
     /// Like `Read`, for what reaches the parent or the siblings.
@@ -38,25 +41,25 @@ pub(crate) enum Intent {
     Watch,
 }
 
-pub(crate) enum Failure {
-    Refused(Refusal),
+pub(crate) enum CallError {
+    Refused(AccessDenied),
     Error(Error),
 }
 
-impl<E: Into<Error>> From<E> for Failure {
+impl<E: Into<Error>> From<E> for CallError {
     fn from(error: E) -> Self {
         Self::Error(error.into())
     }
 }
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
+impl From<AccessDenied> for Error {
+    fn from(refusal: AccessDenied) -> Self {
         match refusal {
-            Refusal::Ended(reason) => {
+            AccessDenied::Ended(reason) => {
                 Self::new(ErrorKind::Ended, format!("the session has ended ({reason})"))
             }
-            Refusal::Unknown => Self::new(ErrorKind::NotFound, "the session does not exist"),
-            Refusal::JustRenewed | Refusal::Superseded => {
+            AccessDenied::Unknown => Self::new(ErrorKind::NotFound, "the session does not exist"),
+            AccessDenied::JustRenewed | AccessDenied::Superseded => {
                 Self::new(ErrorKind::Renewed, "another request has replaced the session's token")
             }
         }
@@ -67,15 +70,15 @@ impl Session {
     /// Runs `work` in the parent's actor, as one step.
     pub(crate) async fn call<T: Send + 'static>(
         &self,
-        intent: Intent,
-        work: impl FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send + 'static,
+        intent: CallKind,
+        work: impl FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        let metrics = self.ticket().sessions.engine().metrics();
-        let is_read = matches!(intent, Intent::Read | Intent::Family);
+        let metrics = self.request_state().sessions.engine().metrics();
+        let is_read = matches!(intent, CallKind::Read | CallKind::Family);
         let started = metrics.start(if is_read { Operation::Read } else { Operation::Write });
         let answer = self.try_call(intent, work).await.map_err(|failure| match failure {
-            Failure::Refused(refusal) => refusal.into(),
-            Failure::Error(error) => error,
+            CallError::Refused(refusal) => refusal.into(),
+            CallError::Error(error) => error,
         });
         metrics.finish_call(started, answer.as_ref().err());
         answer
@@ -83,35 +86,36 @@ impl Session {
 
     pub(crate) async fn try_call<T: Send + 'static>(
         &self,
-        intent: Intent,
-        mut work: impl FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Failure> {
-        let (ticket, mut founding) = (self.ticket(), false);
+        intent: CallKind,
+        mut work: impl FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, CallError> {
+        let (request_state, mut founding) = (self.request_state(), false);
         loop {
             let wish = self.wish(intent, founding);
-            let plan = ticket.plan(wish);
+            let plan = request_state.plan(wish);
             let change = (wish.changes_token()
                 && matches!(plan, Plan::Send { .. } | Plan::Vacant { .. }))
-            .then(|| TokenChange(ticket.clone()));
+            .then(|| TokenChange(request_state.clone()));
             let (address, verify, token) = match plan {
                 Plan::Send { address, verify } => {
-                    let token = (intent == Intent::Renew).then(|| Token::generate(address.parent));
+                    let token =
+                        (intent == CallKind::Renew).then(|| Token::generate(address.parent));
                     (address, verify, token.transpose()?)
                 }
                 Plan::Vacant { epoch, may_found: Ok(()) }
-                    if founding || intent == Intent::Renew =>
+                    if founding || intent == CallKind::Renew =>
                 {
                     let token = Token::generate(new_parent_id())?;
-                    let claim = self.founder_claim(token.digest());
-                    (Address { parent: token.parent, claim, epoch }, false, Some(token))
+                    let access = self.founder_claim(token.digest());
+                    (Address { parent: token.parent, access, epoch }, false, Some(token))
                 }
                 Plan::Vacant { may_found, .. } => {
                     // The browser's session lives on, so a logout must not seem to have worked.
-                    if intent == Intent::End && matches!(may_found, Err(Denial::JustRenewed)) {
+                    if intent == CallKind::End && matches!(may_found, Err(Denial::JustRenewed)) {
                         return Err(Denial::JustRenewed.into());
                     }
                     let writes =
-                        may_found.is_ok() && matches!(intent, Intent::Write | Intent::Fork);
+                        may_found.is_ok() && matches!(intent, CallKind::Write | CallKind::Fork);
                     if !writes && let Some(answer) = self.rehearse(&mut work)? {
                         return Ok(answer);
                     }
@@ -120,10 +124,10 @@ impl Session {
                     continue;
                 }
                 Plan::Wait => {
-                    ticket.token_is_settled().await;
+                    request_state.token_is_settled().await;
                     continue;
                 }
-                Plan::Refused(refusal) => return Err(Failure::Refused(refusal)),
+                Plan::Refused(refusal) => return Err(CallError::Refused(refusal)),
                 Plan::Denied(denial) => return Err(denial.into()),
             };
 
@@ -138,12 +142,12 @@ impl Session {
                 outcome: None,
                 reply,
             };
-            let purpose = if matches!(address.claim.proof, Proof::Founder(..)) {
-                Purpose::Found
+            let purpose = if matches!(address.access.authority, Authority::Creator(..)) {
+                JobKind::Create
             } else {
-                Purpose::Use
+                JobKind::Use
             };
-            ticket.sessions.engine().post(Job::new(
+            request_state.sessions.engine().dispatch(Job::new(
                 address.parent,
                 purpose,
                 verify,
@@ -153,8 +157,9 @@ impl Session {
                 Reply::Done(answer) => return Ok(answer?),
                 Reply::Refused(refusal, returned) => {
                     let wish = Wish { seen: self.seen(), ..wish };
-                    if purpose == Purpose::Found || !ticket.recover(&address, wish, refusal) {
-                        return Err(Failure::Refused(refusal));
+                    if purpose == JobKind::Create || !request_state.recover(&address, wish, refusal)
+                    {
+                        return Err(CallError::Refused(refusal));
                     }
                     work = returned;
                 }
@@ -162,29 +167,30 @@ impl Session {
         }
     }
 
-    fn founder_claim(&self, digest: Digest) -> Claim {
-        let proof = Proof::Founder(digest, self.ticket().kind);
-        Claim { proof, child: None, needs_current_token: false, passive: false }
+    fn founder_claim(&self, digest: Digest) -> AccessRequest {
+        let authority = Authority::Creator(digest, self.request_state().kind);
+        AccessRequest { authority, child: None, needs_current_token: false, passive: false }
     }
 
     /// Answers a call on a parent that does not exist, with no actor. `None` if it would write.
     fn rehearse<T>(
         &self,
-        work: &mut impl FnMut(&mut Visit<'_, '_>) -> Result<T, Error>,
+        work: &mut impl FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error>,
     ) -> Result<Option<T>, Error> {
-        let mut turn = Turn { memory_is_full: false, ..self.ticket().sessions.engine().turn() };
-        let mut parent = Parent::unborn(uuid::Uuid::nil());
-        let claim = self.founder_claim(Digest::default());
-        let mut visit =
-            Visit::begin(&mut parent, &mut turn, claim, self.handle.key.as_ref(), &|| None)?;
+        let mut step =
+            StepContext { memory_is_full: false, ..self.request_state().sessions.engine().step() };
+        let mut parent = Parent::not_created(uuid::Uuid::nil());
+        let access = self.founder_claim(Digest::default());
+        let mut session =
+            SessionMut::begin(&mut parent, &mut step, access, self.handle.key.as_ref(), &|| None)?;
         let answer =
-            catch_unwind(AssertUnwindSafe(|| work(&mut visit))).map_err(|_| panicked())??;
-        Ok((!visit.observed().founded).then_some(answer))
+            catch_unwind(AssertUnwindSafe(|| work(&mut session))).map_err(|_| panicked())??;
+        Ok((!session.observed().created_parent).then_some(answer))
     }
 }
 
 /// The request's turn to change its token. It ends with the call, however that ends.
-struct TokenChange(Arc<Ticket>);
+struct TokenChange(Arc<RequestState>);
 
 impl Drop for TokenChange {
     fn drop(&mut self) {
@@ -195,45 +201,46 @@ impl Drop for TokenChange {
 struct Errand<W, T> {
     session: Session,
     address: Address,
-    intent: Intent,
+    intent: CallKind,
     token: Option<Token>,
     change: Option<TokenChange>,
     work: W,
-    outcome: Option<Result<Admitted<T>, Refusal>>,
+    outcome: Option<Result<Admitted<T>, AccessDenied>>,
     reply: oneshot::Sender<Reply<W, T>>,
 }
 
 /// What the work answered, and what the visit showed.
-type Admitted<T> = (Result<T, Error>, Observed);
+type Admitted<T> = (Result<T, Error>, CallOutcome);
 
 enum Reply<W, T> {
     Done(Result<T, Error>),
-    Refused(Refusal, W),
+    Refused(AccessDenied, W),
 }
 
-impl<W: FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send, T: Send> Call for Errand<W, T> {
-    fn run(&mut self, parent: &mut Parent, turn: &mut Turn<'_>) -> Flow {
+impl<W: FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error> + Send, T: Send> Call for Errand<W, T> {
+    fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus {
         let handle = &*self.session.handle;
-        let client = || handle.ticket.client();
-        let visit = Visit::begin(parent, turn, self.address.claim, handle.key.as_ref(), &client);
-        let outcome = visit.map(|mut visit| {
-            if handle.ticket.forbids_creation() {
-                visit.forbid_creation();
+        let client = || handle.request_state.client();
+        let session =
+            SessionMut::begin(parent, step, self.address.access, handle.key.as_ref(), &client);
+        let outcome = session.map(|mut session| {
+            if handle.request_state.forbids_creation() {
+                session.forbid_creation();
             }
-            let answer = (self.work)(&mut visit).and_then(|answer| match &self.token {
-                Some(token) if self.intent == Intent::Renew => {
-                    visit.renew(token.digest()).map(|()| answer)
+            let answer = (self.work)(&mut session).and_then(|answer| match &self.token {
+                Some(token) if self.intent == CallKind::Renew => {
+                    session.renew(token.digest()).map(|()| answer)
                 }
                 _ => Ok(answer),
             });
             if answer.is_ok() {
-                handle.ticket.mark_recalled(&mut visit);
+                handle.request_state.mark_recalled(&mut session);
             }
-            (answer, visit.observed())
+            (answer, session.observed())
         });
-        let waits = self.intent == Intent::Watch && outcome.is_ok();
+        let waits = self.intent == CallKind::Watch && outcome.is_ok();
         self.outcome = Some(outcome);
-        if waits { Flow::Wait } else { Flow::Done }
+        if waits { JobStatus::Wait } else { JobStatus::Done }
     }
 
     // The ticket is settled here, so a new token reaches the response even if the caller is gone.
@@ -242,7 +249,7 @@ impl<W: FnMut(&mut Visit<'_, '_>) -> Result<T, Error> + Send, T: Send> Call for 
         let answer = match (failure, outcome) {
             (Some(error), _) => Reply::Done(Err(error)),
             (None, Some(Ok((answer, observed)))) => {
-                session.ticket().settle(&address, intent, observed, token);
+                session.request_state().settle(&address, intent, observed, token);
                 session.note(address.epoch, observed);
                 Reply::Done(answer)
             }

@@ -2,11 +2,11 @@
 
 use std::{num::NonZeroU64, time::Duration};
 
-use super::{Failure, Intent, Session};
+use super::{CallError, CallKind, Session};
 use crate::{
     EndReason, Error, ErrorKind, Info,
     metrics::Operation,
-    model::{Refusal, Visit, millis},
+    model::{AccessDenied, SessionMut, millis},
 };
 
 impl Session {
@@ -15,9 +15,9 @@ impl Session {
     /// Call it before a socket or a streamed body starts, and on a page whose parallel requests
     /// might otherwise each start a parent.
     pub async fn create(&self) -> Result<Info, Error> {
-        let info = self.call(Intent::Write, |visit| {
-            visit.create()?;
-            visit.info().ok_or_else(|| Refusal::Unknown.into())
+        let info = self.call(CallKind::Write, |session| {
+            session.create()?;
+            session.info().ok_or_else(|| AccessDenied::Unknown.into())
         });
         Ok(self.mark_new(info.await?))
     }
@@ -37,7 +37,7 @@ impl Session {
                 "an idle timeout of zero is not allowed; use `invalidate`",
             )
         })?;
-        self.call(Intent::Write, move |visit| visit.set_idle_timeout(timeout)).await
+        self.call(CallKind::Write, move |session| session.set_idle_timeout(timeout)).await
     }
 
     /// Replaces the token's secret, as is due whenever privileges change. It creates the session.
@@ -49,7 +49,7 @@ impl Session {
     /// # Errors
     /// `NoResponse` if there is no response to carry the new token.
     pub async fn renew(&self) -> Result<(), Error> {
-        self.call(Intent::Renew, |_| Ok(())).await
+        self.call(CallKind::Renew, |_| Ok(())).await
     }
 
     /// Ends the session for good. A parent's children end first, and the response removes the
@@ -63,15 +63,15 @@ impl Session {
     /// Runs `end`, unless the session has ended already.
     pub(crate) async fn end<T: Default + Send + 'static>(
         &self,
-        mut end: impl FnMut(&mut Visit<'_, '_>) -> T + Send + 'static,
+        mut end: impl FnMut(&mut SessionMut<'_, '_>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let metrics = self.ticket().sessions.engine().metrics();
+        let metrics = self.request_state().sessions.engine().metrics();
         let started = metrics.start(Operation::Write);
-        let answer = match self.try_call(Intent::End, move |visit| Ok(end(visit))).await {
+        let answer = match self.try_call(CallKind::End, move |session| Ok(end(session))).await {
             Ok(answer) => Ok(answer),
-            Err(Failure::Refused(Refusal::Ended(_))) => Ok(T::default()),
-            Err(Failure::Refused(refusal)) => Err(refusal.into()),
-            Err(Failure::Error(error)) => Err(error),
+            Err(CallError::Refused(AccessDenied::Ended(_))) => Ok(T::default()),
+            Err(CallError::Refused(refusal)) => Err(refusal.into()),
+            Err(CallError::Error(error)) => Err(error),
         };
         metrics.finish_call(started, answer.as_ref().err());
         answer
@@ -91,22 +91,22 @@ impl Session {
         let passive = self.passive();
         let watch = async {
             if self.seen().is_none()
-                && !passive.try_call(Intent::Read, |visit| Ok(visit.node().is_some())).await?
+                && !passive.try_call(CallKind::Read, |session| Ok(session.data().is_some())).await?
             {
                 return Ok(());
             }
             passive
-                .try_call(Intent::Watch, |visit| {
-                    visit.mark_watched();
+                .try_call(CallKind::Watch, |session| {
+                    session.mark_watched();
                     Ok(())
                 })
                 .await
         };
         match watch.await {
-            Err(Failure::Refused(Refusal::Ended(reason))) => Ok(reason),
-            Err(Failure::Refused(Refusal::Superseded)) => Ok(EndReason::Revoked),
-            Err(Failure::Error(error)) => Err(error),
-            Ok(()) | Err(Failure::Refused(_)) => Err(Refusal::Unknown.into()),
+            Err(CallError::Refused(AccessDenied::Ended(reason))) => Ok(reason),
+            Err(CallError::Refused(AccessDenied::Superseded)) => Ok(EndReason::Revoked),
+            Err(CallError::Error(error)) => Err(error),
+            Ok(()) | Err(CallError::Refused(_)) => Err(AccessDenied::Unknown.into()),
         }
     }
 }

@@ -4,8 +4,8 @@ mod attributes;
 mod errand;
 mod life;
 mod login;
+mod request_state;
 mod revoke;
-mod ticket;
 
 use std::{
     fmt,
@@ -15,14 +15,14 @@ use std::{
     },
 };
 
-pub(crate) use errand::{Failure, Intent};
+pub(crate) use errand::{CallError, CallKind};
+pub(crate) use request_state::{ClientInfo, RequestState, TokenUpdate};
+use request_state::{Seen, Wish};
 pub(crate) use revoke::AT_ONCE;
-pub(crate) use ticket::{Origin, Outgoing, Ticket};
-use ticket::{Seen, Wish};
 
 use crate::{
     Error, Info, SessionId, Sessions,
-    model::{Key, Observed, PARENT, Rules, Serial},
+    model::{CallOutcome, Key, PARENT, Policy, Serial},
 };
 
 /// A handle on one parent or one child.
@@ -52,31 +52,34 @@ pub struct Session {
 }
 
 struct Handle {
-    ticket: Arc<Ticket>,
+    request_state: Arc<RequestState>,
     key: Option<Key>,
     /// A [`Seen`]: the epoch, then the serial. Zero until a call finds the session alive.
     seen: AtomicU64,
 }
 
 impl Session {
-    pub(crate) fn new(ticket: Arc<Ticket>, key: Option<Key>) -> Self {
-        Self { handle: Arc::new(Handle { ticket, key, seen: AtomicU64::new(0) }), passive: false }
+    pub(crate) fn new(request_state: Arc<RequestState>, key: Option<Key>) -> Self {
+        Self {
+            handle: Arc::new(Handle { request_state, key, seen: AtomicU64::new(0) }),
+            passive: false,
+        }
     }
 
     /// A handle on exactly this session, whether or not it exists.
     pub(crate) fn by_id(sessions: Sessions, id: &SessionId) -> Self {
         let (key, serial) = id.child.clone().unzip();
-        let session = Self::new(Ticket::trusted(sessions, id.parent), key);
+        let session = Self::new(RequestState::trusted(sessions, id.parent), key);
         session.pin(1, serial.unwrap_or(PARENT));
         session
     }
 
-    pub(crate) fn ticket(&self) -> &Arc<Ticket> {
-        &self.handle.ticket
+    pub(crate) fn request_state(&self) -> &Arc<RequestState> {
+        &self.handle.request_state
     }
 
-    fn rules(&self) -> &Rules {
-        self.ticket().sessions.engine().rules()
+    fn policy(&self) -> &Policy {
+        self.request_state().sessions.engine().policy()
     }
 
     fn seen(&self) -> Option<Seen> {
@@ -88,7 +91,7 @@ impl Session {
         self.handle.seen.fetch_max(u64::from(epoch) << 32 | u64::from(serial), AcqRel);
     }
 
-    fn note(&self, epoch: u32, observed: Observed) {
+    fn note(&self, epoch: u32, observed: CallOutcome) {
         let serial = if self.handle.key.is_some() {
             observed.child
         } else {
@@ -99,7 +102,7 @@ impl Session {
         }
     }
 
-    fn wish(&self, intent: Intent, founding: bool) -> Wish {
+    fn wish(&self, intent: CallKind, founding: bool) -> Wish {
         Wish {
             intent,
             seen: self.seen(),
@@ -110,7 +113,7 @@ impl Session {
     }
 
     fn relative(&self, key: Option<Key>) -> Self {
-        Self { passive: self.passive, ..Self::new(self.ticket().clone(), key) }
+        Self { passive: self.passive, ..Self::new(self.request_state().clone(), key) }
     }
 
     /// The key of the child that this handle is on; `None` for a parent.
@@ -135,18 +138,18 @@ impl Session {
     /// # Errors
     /// `InvalidInput` if the key is empty, too long or holds a control character.
     pub fn child(&self, key: &str) -> Result<Self, Error> {
-        Ok(self.relative(Some(Key::new(key, self.rules().max_key_bytes)?)))
+        Ok(self.relative(Some(Key::new(key, self.policy().max_key_bytes)?)))
     }
 
     /// The parent's live children, in the order of their keys. It counts as using the parent only.
     pub async fn children(&self) -> Result<Vec<Info>, Error> {
         let list = self.parent();
         let children: Vec<Info> = list
-            .call(Intent::Family, |visit| {
-                let parent = visit.parent();
+            .call(CallKind::Family, |session| {
+                let parent = session.parent();
                 let children = parent.children.iter();
                 Ok(children
-                    .map(|child| parent.info(Some(&child.key), &child.node, visit.rules()))
+                    .map(|child| parent.info(Some(&child.key), &child.data, session.policy()))
                     .collect())
             })
             .await?;
@@ -159,21 +162,21 @@ impl Session {
     /// # Errors
     /// `InvalidInput` for a bad key, and `AlreadyExists` if that child is alive.
     pub async fn fork(&self, key: &str) -> Result<Self, Error> {
-        let key = Key::new(key, self.rules().max_key_bytes)?;
+        let key = Key::new(key, self.policy().max_key_bytes)?;
         let fork = self.relative(Some(key.clone()));
-        let serial = self.call(Intent::Fork, move |visit| visit.fork(&key)).await?;
-        fork.pin(self.ticket().epoch(), serial);
+        let serial = self.call(CallKind::Fork, move |session| session.fork(&key)).await?;
+        fork.pin(self.request_state().epoch(), serial);
         Ok(fork)
     }
 
     /// Facts about the session; `None` if it does not exist.
     pub async fn info(&self) -> Result<Option<Info>, Error> {
-        let info = self.call(Intent::Read, |visit| Ok(visit.info())).await?;
+        let info = self.call(CallKind::Read, |session| Ok(session.info())).await?;
         Ok(info.map(|info| self.mark_new(info)))
     }
 
     fn mark_new(&self, mut info: Info) -> Info {
-        info.is_new = self.ticket().created(info.id());
+        info.is_new = self.request_state().created(info.id());
         info
     }
 }

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::Session;
 use crate::{
     EndReason, Error, SessionId, Sessions,
-    model::{Login, Node, Parent, Serial},
+    model::{Login, Parent, Serial, SessionData},
 };
 
 /// How many parents are asked together.
@@ -20,7 +20,7 @@ pub(crate) const AT_ONCE: usize = 32;
 impl Sessions {
     /// Revokes one session of a family; with the parent go all. It is no error if there is none.
     pub(crate) async fn revoke(&self, parent: Uuid, serial: Serial) -> Result<(), Error> {
-        let is_chosen = move |node: &Node| node.serial == serial;
+        let is_chosen = move |data: &SessionData| data.serial == serial;
         // The other places first: after a failure, the session is still there to lead to them.
         let known = self.engine().peek(parent, move |parent, _| logins(parent, is_chosen)).await?;
         self.end_logins(&known, EndReason::Revoked, Some(parent)).await?;
@@ -54,8 +54,9 @@ impl Sessions {
             let mut endings = Vec::new();
             for parent in parents {
                 let ids = ids.clone();
-                let holds_one =
-                    move |node: &Node| node.login.as_ref().is_some_and(|it| ids.contains(&it.id));
+                let holds_one = move |data: &SessionData| {
+                    data.login.as_ref().is_some_and(|it| ids.contains(&it.id))
+                };
                 endings.push(self.end_where(parent, reason, holds_one));
             }
             let mut endings = stream::iter(endings).buffer_unordered(AT_ONCE);
@@ -71,12 +72,12 @@ impl Sessions {
         &self,
         parent: Uuid,
         reason: EndReason,
-        is_chosen: impl Fn(&Node) -> bool + Send + 'static,
+        is_chosen: impl Fn(&SessionData) -> bool + Send + 'static,
     ) -> Result<Vec<Arc<Login>>, Error> {
         let family = Session::by_id(self.clone(), &SessionId::of_parent(parent)).passive();
-        let ending = family.end(move |visit| {
-            let ended = logins(visit.parent(), &is_chosen);
-            visit.end_where(reason, &is_chosen);
+        let ending = family.end(move |session| {
+            let ended = logins(session.parent(), &is_chosen);
+            session.end_where(reason, &is_chosen);
             ended
         });
         ending.await
@@ -84,8 +85,9 @@ impl Sessions {
 }
 
 /// The logins that end with the sessions that `is_chosen`.
-pub(super) fn logins(parent: &Parent, is_chosen: impl Fn(&Node) -> bool) -> Vec<Arc<Login>> {
+pub(super) fn logins(parent: &Parent, is_chosen: impl Fn(&SessionData) -> bool) -> Vec<Arc<Login>> {
     let takes_all = is_chosen(&parent.root);
-    let chosen = parent.nodes().map(|(_, node)| node).filter(|node| takes_all || is_chosen(node));
-    chosen.filter_map(|node| node.login.clone()).collect()
+    let chosen =
+        parent.sessions().map(|(_, data)| data).filter(|data| takes_all || is_chosen(data));
+    chosen.filter_map(|data| data.login.clone()).collect()
 }

@@ -17,8 +17,8 @@ use actix_web::{
 use super::{caching, form::Form, middleware::Options, transport::Transport};
 use crate::{
     Error, ErrorKind, Session, Sessions,
-    model::Kind,
-    session::{Origin, Outgoing, Ticket},
+    model::ParentKind,
+    session::{ClientInfo, RequestState, TokenUpdate},
 };
 
 /// One middleware on one worker.
@@ -53,7 +53,7 @@ pub(crate) struct Exchange {
     pub(super) outer: Option<Rc<Exchange>>,
     form: Form,
     /// Only in the outermost of the middlewares that share a token.
-    ticket: OnceCell<Arc<Ticket>>,
+    request_state: OnceCell<Arc<RequestState>>,
     selected: OnceCell<Session>,
     is_plain_http: Cell<bool>,
     is_closed: Cell<bool>,
@@ -66,7 +66,7 @@ impl Exchange {
             setup,
             outer: extensions.get().cloned(),
             form,
-            ticket: OnceCell::new(),
+            request_state: OnceCell::new(),
             selected: OnceCell::new(),
             is_plain_http: Cell::new(false),
             is_closed: Cell::new(false),
@@ -88,20 +88,20 @@ impl Exchange {
         if let Some(session) = self.selected.get() {
             return Ok(session);
         }
-        let max_bytes = self.setup.sessions.engine().rules().max_key_bytes;
+        let max_bytes = self.setup.sessions.engine().policy().max_key_bytes;
         let key = self
             .setup
             .options
             .select
             .as_ref()
             .map_or(Ok(None), |select| select.key(request, &self.form, max_bytes))?;
-        let ticket = self.token_keeper().ticket(request).clone();
-        Ok(self.selected.get_or_init(|| Session::new(ticket, key)))
+        let request_state = self.token_keeper().request_state(request).clone();
+        Ok(self.selected.get_or_init(|| Session::new(request_state, key)))
     }
 
     /// The request's parent, whatever the selector would make of the request.
     pub(crate) fn parent(&self, request: &HttpRequest) -> Session {
-        Session::new(self.token_keeper().ticket(request).clone(), None)
+        Session::new(self.token_keeper().request_state(request).clone(), None)
     }
 
     /// The outermost exchange with this one's token, which sends it.
@@ -113,14 +113,14 @@ impl Exchange {
             .unwrap_or(self)
     }
 
-    fn ticket(&self, request: &HttpRequest) -> &Arc<Ticket> {
-        self.ticket.get_or_init(|| {
+    fn request_state(&self, request: &HttpRequest) -> &Arc<RequestState> {
+        self.request_state.get_or_init(|| {
             let Setup { sessions, options, .. } = &*self.setup;
             let address = match &options.client_address {
                 Some(address_of) => address_of(request),
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
-            let origin = Origin {
+            let origin = ClientInfo {
                 address,
                 agent: request.headers().get(header::USER_AGENT).cloned(),
                 has_token_in_header: !matches!(options.transport, Transport::Cookie(_)),
@@ -132,31 +132,33 @@ impl Exchange {
                 && tokens.peek().is_none()
                 && !sessions.owner().has_warned_of_http.load(Relaxed);
             self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
-            let ticket = Ticket::presenting(sessions.clone(), Kind::Browser, tokens, origin);
+            let request_state = RequestState::presenting(sessions.clone(), ParentKind::Browser, tokens, origin);
             if !remembered.is_empty() {
-                ticket.add_companion(remembered);
+                request_state.add_remember_me(remembered);
             }
             if self.is_closed.get() {
-                ticket.close();
+                request_state.close();
             }
-            ticket
+            request_state
         })
     }
 
     /// From now on no call can ask for a new token. `None` while one that did is under way.
-    pub(super) fn close(&self) -> Option<Outgoing> {
+    pub(super) fn close(&self) -> Option<TokenUpdate> {
         self.is_closed.set(true);
-        self.ticket.get().map_or(Some(Outgoing::Keep), |ticket| ticket.close())
+        self.request_state
+            .get()
+            .map_or(Some(TokenUpdate::Keep), |request_state| request_state.close())
     }
 
     pub(super) fn is_closed(&self) -> bool {
         self.is_closed.get()
     }
 
-    pub(super) async fn close_when_settled(&self) -> Outgoing {
+    pub(super) async fn close_when_settled(&self) -> TokenUpdate {
         loop {
-            match (self.close(), self.ticket.get()) {
-                (None, Some(ticket)) => ticket.tokens_are_settled().await,
+            match (self.close(), self.request_state.get()) {
+                (None, Some(request_state)) => request_state.tokens_are_settled().await,
                 (outgoing, _) => return outgoing.unwrap_or_default(),
             }
         }
@@ -164,17 +166,19 @@ impl Exchange {
 
     /// Whether the response may depend on the session.
     pub(super) fn was_used(&self) -> bool {
-        self.selected.get().is_some() || self.ticket.get().is_some()
+        self.selected.get().is_some() || self.request_state.get().is_some()
     }
 
-    pub(super) fn write_headers(&self, outgoing: &Outgoing, headers: &mut HeaderMap) {
+    pub(super) fn write_headers(&self, outgoing: &TokenUpdate, headers: &mut HeaderMap) {
         self.setup.vary.iter().for_each(|name| caching::vary_on(headers, name));
         self.setup.options.transport.send(outgoing, headers);
-        if let Some(companion) = self.ticket.get().and_then(|ticket| ticket.companion()) {
-            let span = self.setup.sessions.engine().rules().remember_for;
-            self.setup.options.transport.send_remembered(&companion.outgoing(), span, headers);
+        if let Some(remember_me) =
+            self.request_state.get().and_then(|request_state| request_state.remember_me())
+        {
+            let span = self.setup.sessions.engine().policy().remember_for;
+            self.setup.options.transport.send_remembered(&remember_me.outgoing(), span, headers);
         }
-        if matches!(outgoing, Outgoing::Set(_))
+        if matches!(outgoing, TokenUpdate::Set(_))
             && self.is_plain_http.get()
             && !self.setup.sessions.owner().has_warned_of_http.swap(true, Relaxed)
         {

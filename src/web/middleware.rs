@@ -22,7 +22,7 @@ use super::{
     form::Form,
     transport::Transport,
 };
-use crate::{Sessions, actor::attach_worker, session::Outgoing};
+use crate::{Sessions, actor::attach_worker, session::TokenUpdate};
 
 type Outcome<B> = actix_web::Result<ServiceResponse<B>>;
 type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
@@ -215,7 +215,7 @@ impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
     }
 }
 
-fn finish<B>(exchange: Rc<Exchange>, outgoing: Outgoing, mut outcome: Outcome<B>) -> Outcome<B> {
+fn finish<B>(exchange: Rc<Exchange>, outgoing: TokenUpdate, mut outcome: Outcome<B>) -> Outcome<B> {
     if let (Ok(response), Some(outer)) = (&outcome, &exchange.outer) {
         response.request().extensions_mut().insert(outer.clone());
     }

@@ -7,8 +7,8 @@ use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use super::caching;
 use crate::{
     config::Cookie,
-    model::{Credential, Millis},
-    session::Outgoing,
+    model::{HashedToken, Millis},
+    session::TokenUpdate,
 };
 
 /// A browser holds several cookies of one name only through other paths or domains. Each costs a
@@ -32,8 +32,8 @@ impl Transport {
     pub(crate) fn presented<'a>(
         &'a self,
         headers: &'a HeaderMap,
-        remembered: &'a mut Vec<Credential>,
-    ) -> impl Iterator<Item = Credential> + 'a {
+        remembered: &'a mut Vec<HashedToken>,
+    ) -> impl Iterator<Item = HashedToken> + 'a {
         let (header, cookie) = match self {
             Self::Cookie(cookie) => (&header::COOKIE, Some(cookie.name.as_bytes())),
             Self::Header(name) => (name, None),
@@ -71,22 +71,23 @@ impl Transport {
 
     pub(crate) fn send_remembered(
         &self,
-        outgoing: &Outgoing,
+        outgoing: &TokenUpdate,
         span: Millis,
         headers: &mut HeaderMap,
     ) {
-        if let (Self::Cookie(cookie), Outgoing::Set(_) | Outgoing::Remove) = (self, outgoing) {
+        if let (Self::Cookie(cookie), TokenUpdate::Set(_) | TokenUpdate::Remove) = (self, outgoing)
+        {
             let name = format!("{}{REMEMBER_SUFFIX}", cookie.name);
             let max_age = Some(Duration::from_secs(span.div_ceil(1000)).min(LONGEST_MAX_AGE));
             Self::Cookie(Cookie { name, max_age, ..cookie.clone() }).send(outgoing, headers);
         }
     }
 
-    pub(crate) fn send(&self, outgoing: &Outgoing, headers: &mut HeaderMap) {
+    pub(crate) fn send(&self, outgoing: &TokenUpdate, headers: &mut HeaderMap) {
         let token = match outgoing {
-            Outgoing::Keep => return,
-            Outgoing::Set(token) => Some(token.reveal()),
-            Outgoing::Remove => None,
+            TokenUpdate::Keep => return,
+            TokenUpdate::Set(token) => Some(token.reveal()),
+            TokenUpdate::Remove => None,
         };
         let (name, text) = match self {
             Self::Cookie(cookie) => (header::SET_COOKIE, set_cookie(cookie, token)),
@@ -107,12 +108,12 @@ fn split_pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     ends.map(move |end| &line[std::mem::replace(&mut start, end + 1)..end])
 }
 
-fn cookie_token(after_name: &[u8]) -> Option<Credential> {
+fn cookie_token(after_name: &[u8]) -> Option<HashedToken> {
     token(after_name.trim_ascii_start().strip_prefix(b"=")?)
 }
 
-fn token(value: &[u8]) -> Option<Credential> {
-    Credential::parse(unquote(value.trim_ascii()))
+fn token(value: &[u8]) -> Option<HashedToken> {
+    HashedToken::parse(unquote(value.trim_ascii()))
 }
 
 fn unquote(value: &[u8]) -> &[u8] {

@@ -33,6 +33,6 @@ impl Graveyard {
 
     /// The parent as it ended, or one that never lived.
     pub(super) fn get(&self, id: Uuid) -> Parent {
-        self.ended.get(&id).cloned().unwrap_or_else(|| Parent::unborn(id))
+        self.ended.get(&id).cloned().unwrap_or_else(|| Parent::not_created(id))
     }
 }

@@ -20,7 +20,7 @@ use uuid::Uuid;
 use self::graveyard::Graveyard;
 pub(super) use self::upkeep::{Drain, Pace, Tick};
 use super::{
-    Engine, Footprint, Job, Purpose,
+    Engine, Footprint, Job, JobKind,
     deadlines::Deadlines,
     host::{Host, HostId, Order},
     logins::LoginIndex,
@@ -29,7 +29,7 @@ use super::{
     route::Route,
     sleeper::Sleeper,
 };
-use crate::model::{LoginTerm, Millis, NEVER, Parent};
+use crate::model::{Millis, NEVER, Parent, PrincipalHash};
 
 /// The actor that routes ids to parents, owns every timer and runs the shutdown.
 ///
@@ -147,7 +147,7 @@ impl Handler<Register> for Supervisor {
 #[rtype(result = "()")]
 pub(super) enum Report {
     Deadline { parent: Uuid, deadline: Millis, is_answer: bool },
-    Logins(Uuid, Vec<LoginTerm>),
+    Logins(Uuid, Vec<PrincipalHash>),
     Left(Uuid, Remains),
 }
 
@@ -205,22 +205,26 @@ impl Supervisor {
             Some(Place::Awake(route)) => (route.clone(), None),
             Some(Place::Asleep(sleeper)) => self.prepare(wake(sleeper), Keep::Yes),
             None => {
-                let is_new = job.purpose == Purpose::Found;
+                let is_new = job.purpose == JobKind::Create;
                 let may_be_stored = self.engine.store.is_some()
-                    && (job.purpose == Purpose::Sweep || !self.graveyard.holds(parent));
+                    && (job.purpose == JobKind::Sweep || !self.graveyard.holds(parent));
                 if !is_new && !may_be_stored {
                     // No session is there to admit a call, so none of the app's code runs here.
                     let mut absent = self.graveyard.get(parent);
-                    job.run(&mut absent, &mut self.engine.turn());
+                    job.run(&mut absent, &mut self.engine.step());
                     return job.finish();
                 }
-                if job.purpose != Purpose::Sweep
+                if job.purpose != JobKind::Sweep
                     && let Err(error) = self.make_room()
                 {
                     return job.fail(error);
                 }
                 self.prepare(
-                    Replica { parent: Parent::unborn(parent), version: None, is_known: is_new },
+                    Replica {
+                        parent: Parent::not_created(parent),
+                        version: None,
+                        is_known: is_new,
+                    },
                     Keep::No,
                 )
             }

@@ -3,7 +3,7 @@
 use std::{ops::Bound, sync::atomic::Ordering::Relaxed};
 
 use super::{Keep, Place, Supervisor, dismiss};
-use crate::{Error, ErrorKind, actor::sleeper::Sleeper, model::Tally};
+use crate::{Error, ErrorKind, actor::sleeper::Sleeper, model::Usage};
 
 /// How many parents are looked at in search of an idle one.
 const SEARCH: usize = 256;
@@ -75,6 +75,6 @@ impl Supervisor {
     }
 
     pub(super) fn unload(&self, sleeper: &Sleeper) {
-        self.engine.recount(sleeper.unpack().0.tally(), Tally::default());
+        self.engine.recount(sleeper.unpack().0.usage(), Usage::default());
     }
 }

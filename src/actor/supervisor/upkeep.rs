@@ -8,8 +8,8 @@ use uuid::Uuid;
 use super::{Keep, Place, Supervisor, dismiss, wake};
 use crate::{
     actor::{parent::Remind, sleeper::Sleeper},
-    model::{EndReason, Millis, NEVER, Parent, Tally, Turn},
-    store::record::has_unsaved_clocks,
+    model::{EndReason, Millis, NEVER, Parent, StepContext, Usage},
+    store::record::has_unsaved_access_times,
 };
 
 /// How many deadlines are handled before calls get their turn, and how many reminders may be
@@ -108,19 +108,19 @@ impl Supervisor {
     }
 
     /// The supervisor owns a parent that sleeps in memory, so it needs no actor to end it.
-    fn turn_in_sleep(&mut self, id: Uuid, work: impl FnOnce(&mut Parent, &mut Turn<'_>)) {
+    fn turn_in_sleep(&mut self, id: Uuid, work: impl FnOnce(&mut Parent, &mut StepContext<'_>)) {
         let Some(Place::Asleep(sleeper)) = self.remove(id).map(|entry| entry.place) else { return };
         let (mut parent, engine) = (sleeper.unpack().0, &self.engine);
-        let (counted, mut turn) = (parent.tally(), engine.turn());
-        parent.expire(&mut turn);
-        work(&mut parent, &mut turn);
-        if turn.logins_changed {
-            self.logins.set(id, parent.login_terms());
+        let (counted, mut step) = (parent.usage(), engine.step());
+        parent.expire(&mut step);
+        work(&mut parent, &mut step);
+        if step.logins_changed {
+            self.logins.set(id, parent.principal_hashes());
         }
-        engine.recount(counted, parent.tally());
-        engine.publish(turn.events);
+        engine.recount(counted, parent.usage());
+        engine.publish(step.events);
         if parent.is_live() {
-            let deadline = parent.next_expiry(engine.rules());
+            let deadline = parent.next_expiry(engine.policy());
             self.put_to_bed(id, Sleeper::pack(parent, None), deadline);
         } else {
             self.graveyard.bury(parent);
@@ -154,8 +154,8 @@ impl Supervisor {
             Some(Place::Asleep(sleeper)) if self.engine.store.is_some() => {
                 // One whose worker has stopped had no time to store its last access.
                 let replica = wake(sleeper);
-                if !has_unsaved_clocks(&replica.parent) {
-                    self.engine.recount(replica.parent.tally(), Tally::default());
+                if !has_unsaved_access_times(&replica.parent) {
+                    self.engine.recount(replica.parent.usage(), Usage::default());
                     self.remove(parent);
                 } else if let (route, Some(launch)) = self.prepare(replica, Keep::No) {
                     dismiss(&route);
@@ -163,7 +163,7 @@ impl Supervisor {
                 }
             }
             Some(Place::Asleep(_)) => {
-                self.turn_in_sleep(parent, |parent, turn| parent.end(turn, EndReason::Shutdown))
+                self.turn_in_sleep(parent, |parent, step| parent.end(step, EndReason::Shutdown))
             }
             None => {}
         }

@@ -8,7 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use uuid::Uuid;
 
 use crate::model::{
-    Child, Client, Digest, EndReason, Kind, Life, Login, Millis, Node, Parent, Principal, Serial,
+    Child, Client, Digest, EndReason, Lifecycle, Login, Millis, Parent, ParentKind, Principal,
+    Serial, SessionData,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -32,18 +33,22 @@ impl ParentHead {
     pub(super) fn of(parent: &Parent) -> Self {
         Self {
             kind: match parent.kind {
-                Kind::Browser => StoredKind::Browser,
-                Kind::Remember => StoredKind::Remember,
+                ParentKind::Browser => StoredKind::Browser,
+                ParentKind::Remember => StoredKind::Remember,
             },
             secret_hash: Hash(parent.digest),
             generation: parent.generation,
-            births: parent.births,
+            births: parent.last_serial,
             watched: parent.watched,
-            retired: parent.retired.iter().map(|&(digest, at)| (Hash(digest), at)).collect(),
-            departed: parent.departed.to_vec(),
-            ended: match parent.life {
-                Life::Ended(reason, at) => Some((reason, at)),
-                Life::Live | Life::Unborn => None,
+            retired: parent
+                .previous_secrets
+                .iter()
+                .map(|&(digest, at)| (Hash(digest), at))
+                .collect(),
+            departed: parent.ended_children.to_vec(),
+            ended: match parent.lifecycle {
+                Lifecycle::Ended(reason, at) => Some((reason, at)),
+                Lifecycle::Live | Lifecycle::NotCreated => None,
             },
             session: SessionHead::of(&parent.root),
         }
@@ -51,16 +56,17 @@ impl ParentHead {
 
     pub(super) fn restore(self, parent: &mut Parent) {
         parent.kind = match self.kind {
-            StoredKind::Browser => Kind::Browser,
-            StoredKind::Remember => Kind::Remember,
+            StoredKind::Browser => ParentKind::Browser,
+            StoredKind::Remember => ParentKind::Remember,
         };
         parent.digest = self.secret_hash.0;
         parent.generation = self.generation;
-        parent.births = self.births;
+        parent.last_serial = self.births;
         parent.watched = self.watched;
-        parent.retired = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
-        parent.departed = self.departed.into();
-        parent.life = self.ended.map_or(Life::Live, |(reason, at)| Life::Ended(reason, at));
+        parent.previous_secrets = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
+        parent.ended_children = self.departed.into();
+        parent.lifecycle =
+            self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));
         self.session.restore(&mut parent.root);
     }
 }
@@ -80,7 +86,7 @@ pub(super) struct ChildHead {
 
 impl ChildHead {
     pub(super) fn of(child: &Child) -> Self {
-        Self { key: child.key.as_str().into(), session: SessionHead::of(&child.node) }
+        Self { key: child.key.as_str().into(), session: SessionHead::of(&child.data) }
     }
 }
 
@@ -98,25 +104,25 @@ pub(super) struct SessionHead {
 }
 
 impl SessionHead {
-    fn of(node: &Node) -> Self {
+    fn of(data: &SessionData) -> Self {
         Self {
-            since: node.since,
-            created: node.created,
-            accessed: node.accessed,
-            idle: node.idle,
-            login: node.login.as_deref().map(StoredLogin::of),
-            client: node.client.as_deref().map(StoredClient::of),
+            since: data.min_generation,
+            created: data.created,
+            accessed: data.accessed,
+            idle: data.idle,
+            login: data.login.as_deref().map(StoredLogin::of),
+            client: data.client.as_deref().map(StoredClient::of),
         }
     }
 
-    pub(super) fn restore(self, node: &mut Node) {
-        node.since = self.since;
-        node.created = self.created;
-        node.accessed = self.accessed;
-        node.saved = self.accessed;
-        node.idle = self.idle;
-        node.login = self.login.map(StoredLogin::restore);
-        node.client = self.client.map(StoredClient::restore);
+    pub(super) fn restore(self, data: &mut SessionData) {
+        data.min_generation = self.since;
+        data.created = self.created;
+        data.accessed = self.accessed;
+        data.saved = self.accessed;
+        data.idle = self.idle;
+        data.login = self.login.map(StoredLogin::restore);
+        data.client = self.client.map(StoredClient::restore);
     }
 }
 
@@ -151,7 +157,7 @@ impl StoredLogin {
             authenticated: login.authenticated,
             client: login.client.as_deref().map(StoredClient::of),
             remembered_in: login.remembered_in,
-            recalled: login.is_recalled,
+            recalled: login.is_link,
         }
     }
 
@@ -165,7 +171,7 @@ impl StoredLogin {
             authenticated: self.authenticated,
             client: self.client.map(StoredClient::restore),
             remembered_in: self.remembered_in,
-            is_recalled: self.recalled,
+            is_link: self.recalled,
         })
     }
 }

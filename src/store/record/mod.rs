@@ -9,7 +9,7 @@ mod write;
 use std::str;
 
 pub(crate) use read::{Unreadable, read_changes, read_whole};
-pub(crate) use write::{Clocks, Draft, has_unsaved_clocks};
+pub(crate) use write::{AccessTimes, Diff, has_unsaved_access_times};
 
 use crate::model::Serial;
 

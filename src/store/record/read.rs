@@ -9,7 +9,7 @@ use super::{
     head::{ChildHead, ParentHead},
 };
 use crate::{
-    model::{Child, Key, Life, Node, PARENT, Parent, Rules, Serial},
+    model::{Child, Key, Lifecycle, PARENT, Parent, Policy, Serial, SessionData},
     store::Fields,
 };
 
@@ -28,29 +28,29 @@ pub(crate) enum Unreadable {
 pub(crate) fn read_whole(
     cached: &Parent,
     fields: &Fields,
-    rules: &Rules,
+    policy: &Policy,
 ) -> Result<Parent, Unreadable> {
     if !fields.contains_key(&Field::Format.name()) {
         return Err(Unreadable::Corrupt("the format number is missing"));
     }
     let fields = fields.iter().map(|(name, value)| (name.as_slice(), Some(value.as_slice())));
-    read(Parent::unborn(cached.id), cached, fields.collect(), rules)
+    read(Parent::not_created(cached.id), cached, fields.collect(), policy)
 }
 
 pub(crate) fn read_changes(
     cached: &Parent,
     changes: &[(Vec<u8>, Option<Vec<u8>>)],
-    rules: &Rules,
+    policy: &Policy,
 ) -> Result<Parent, Unreadable> {
     let fields = changes.iter().map(|(name, value)| (name.as_slice(), value.as_deref()));
-    read(cached.clone(), cached, fields.collect(), rules)
+    read(cached.clone(), cached, fields.collect(), policy)
 }
 
 fn read(
     mut parent: Parent,
     cached: &Parent,
     fields: Vec<(&[u8], Option<&[u8]>)>,
-    rules: &Rules,
+    policy: &Policy,
 ) -> Result<Parent, Unreadable> {
     // First, since a newer format may have fields that would look corrupt here.
     if let Some((_, format)) = fields.iter().find(|(name, _)| *name == Field::Format.name()) {
@@ -68,15 +68,15 @@ fn read(
     parsed.sort_by_key(|(field, _)| *field);
 
     let children = mem::take(&mut parent.children).into_iter();
-    let mut children = children.map(|child| (child.node.serial, child)).collect();
+    let mut children = children.map(|child| (child.data.serial, child)).collect();
     for (field, value) in parsed {
         apply(&mut parent, &mut children, field, value)?;
     }
     parent.children = children.into_values().collect();
     parent.children.sort_by(|one, other| one.key.cmp(&other.key));
     check_family(&parent)?;
-    keep_unsaved_clocks(&mut parent, cached);
-    parent.recount(rules);
+    keep_unsaved_access_times(&mut parent, cached);
+    parent.recount(policy);
     Ok(parent)
 }
 
@@ -101,20 +101,22 @@ fn apply(
         (Field::Child(serial), Some(value)) => {
             let head: ChildHead = head(value)?;
             let known = children.remove(&serial);
-            let mut node =
-                known.map_or_else(|| Node { serial, ..Node::default() }, |child| child.node);
-            head.session.restore(&mut node);
-            children.insert(serial, Child { key: Key::stored(&head.key), node });
+            let mut data = known.map_or_else(
+                || SessionData { serial, ..SessionData::default() },
+                |child| child.data,
+            );
+            head.session.restore(&mut data);
+            children.insert(serial, Child { key: Key::stored(&head.key), data });
         }
         (Field::Attribute(serial, name), value) => {
             let json = value.map(attribute).transpose()?;
-            let node = match children.get_mut(&serial) {
+            let data = match children.get_mut(&serial) {
                 _ if serial == PARENT => &mut parent.root,
-                Some(child) => &mut child.node,
+                Some(child) => &mut child.data,
                 None if json.is_none() => return Ok(()),
                 None => return Err(Unreadable::Corrupt("an attribute belongs to no session")),
             };
-            Arc::make_mut(&mut node.attributes).put(name, json);
+            Arc::make_mut(&mut data.attributes).put(name, json);
         }
     }
     Ok(())
@@ -132,27 +134,27 @@ fn attribute(bytes: &[u8]) -> Result<&str, Unreadable> {
 
 fn check_family(parent: &Parent) -> Result<(), Unreadable> {
     let children = &parent.children;
-    if parent.life == Life::Unborn {
+    if parent.lifecycle == Lifecycle::NotCreated {
         Err(Unreadable::Corrupt("the parent's head is missing"))
     } else if !parent.is_live() && !children.is_empty() {
         Err(Unreadable::Corrupt("an ended parent has children"))
     } else if children.windows(2).any(|pair| pair[0].key == pair[1].key) {
         Err(Unreadable::Corrupt("two children have one key"))
-    } else if children.iter().any(|child| child.node.serial == PARENT) {
+    } else if children.iter().any(|child| child.data.serial == PARENT) {
         Err(Unreadable::Corrupt("a child has the parent's serial"))
-    } else if children.iter().any(|child| child.node.serial > parent.births) {
+    } else if children.iter().any(|child| child.data.serial > parent.last_serial) {
         Err(Unreadable::Corrupt("a child has a serial that is still to be given"))
     } else {
         Ok(())
     }
 }
 
-fn keep_unsaved_clocks(parent: &mut Parent, cached: &Parent) {
+fn keep_unsaved_access_times(parent: &mut Parent, cached: &Parent) {
     parent.root.accessed = parent.root.accessed.max(cached.root.accessed);
-    for Child { key, node } in &mut parent.children {
-        let known = cached.position(key).ok().map(|position| &cached.children[position].node);
-        if let Some(known) = known.filter(|known| known.serial == node.serial) {
-            node.accessed = node.accessed.max(known.accessed);
+    for Child { key, data } in &mut parent.children {
+        let known = cached.position(key).ok().map(|position| &cached.children[position].data);
+        if let Some(known) = known.filter(|known| known.serial == data.serial) {
+            data.accessed = data.accessed.max(known.accessed);
         }
     }
 }

@@ -5,8 +5,11 @@ use uuid::Uuid;
 use super::*;
 use crate::{
     EndReason,
-    config::default_rules,
-    model::{Claim, Digest, Key, Kind, Life, Millis, Parent, Principal, Proof, Turn, Visit},
+    config::default_policy,
+    model::{
+        AccessRequest, Authority, Digest, Key, Lifecycle, Millis, Parent, ParentKind, Principal,
+        SessionMut, StepContext,
+    },
     store::{Commit, Fields, Version},
 };
 
@@ -24,7 +27,7 @@ fn fixture(name: &str) -> Fields {
 }
 
 fn open(fields: &Fields) -> Result<Parent, Unreadable> {
-    read_whole(&Parent::unborn(Uuid::nil()), fields, &default_rules())
+    read_whole(&Parent::not_created(Uuid::nil()), fields, &default_policy())
 }
 
 /// The commit of one call on the child `key`, and the state after it.
@@ -32,15 +35,19 @@ fn step(
     stored: &Parent,
     now: Millis,
     key: &str,
-    work: impl FnOnce(&mut Visit<'_, '_>),
+    work: impl FnOnce(&mut SessionMut<'_, '_>),
 ) -> (Option<Commit>, Parent) {
-    let (rules, key, mut parent) = (default_rules(), Key::stored(key), stored.clone());
-    let mut turn = Turn::new(&rules, now);
-    let claim =
-        Claim { proof: Proof::Trusted, child: None, needs_current_token: false, passive: false };
-    work(&mut Visit::begin(&mut parent, &mut turn, claim, Some(&key), &|| None).unwrap());
-    let draft = Draft { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
-    (draft.commit(&turn, Clocks::Lagging), parent)
+    let (policy, key, mut parent) = (default_policy(), Key::stored(key), stored.clone());
+    let mut step = StepContext::new(&policy, now);
+    let claim = AccessRequest {
+        proof: Authority::Trusted,
+        child: None,
+        needs_current_token: false,
+        passive: false,
+    };
+    work(&mut SessionMut::begin(&mut parent, &mut step, claim, Some(&key), &|| None).unwrap());
+    let draft = Diff { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
+    (draft.commit(&step, AccessTimes::Lagging), parent)
 }
 
 fn names(commit: Option<Commit>) -> Vec<String> {
@@ -49,11 +56,11 @@ fn names(commit: Option<Commit>) -> Vec<String> {
 }
 
 fn write_whole(mut parent: Parent) -> Fields {
-    let (rules, stored) = (default_rules(), Parent::unborn(parent.id));
-    let turn = Turn { changed: true, ..Turn::new(&rules, NOW) };
+    let (policy, stored) = (default_policy(), Parent::not_created(parent.id));
+    let step = StepContext { changed: true, ..StepContext::new(&policy, NOW) };
     let draft =
-        Draft { stored: &stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
-    let fields = draft.commit(&turn, Clocks::Swept).unwrap().write.unwrap().fields;
+        Diff { stored: &stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
+    let fields = draft.commit(&step, AccessTimes::Swept).unwrap().write.unwrap().fields;
     fields.into_iter().map(|(name, value)| (name, value.unwrap())).collect()
 }
 
@@ -61,23 +68,26 @@ fn write_whole(mut parent: Parent) -> Fields {
 fn format_1_opens_whole() {
     let parent = open(&fixture("browser")).unwrap();
     assert_eq!(
-        (parent.life, parent.kind, parent.generation, parent.births),
-        (Life::Live, Kind::Browser, 2, 3)
+        (parent.lifecycle, parent.kind, parent.generation, parent.last_serial),
+        (Lifecycle::Live, ParentKind::Browser, 2, 3)
     );
     assert_eq!(
-        (parent.digest, &*parent.retired),
+        (parent.digest, &*parent.previous_secrets),
         (Digest([0; 32]), &[(Digest([255; 32]), NOW - 5)][..])
     );
-    assert_eq!((parent.watched, &*parent.departed), (true, &[(2, EndReason::Evicted)][..]));
+    assert_eq!((parent.watched, &*parent.ended_children), (true, &[(2, EndReason::Evicted)][..]));
     assert_eq!((parent.root.created, parent.root.accessed), (NOW - 9000, NOW));
     assert_eq!(parent.root.attributes.get("theme"), Some("\"dark\""));
     assert_eq!(parent.root.client.as_ref().unwrap().agent.as_deref(), Some("agent/1"));
 
     let [admin, shop] = &parent.children[..] else { panic!("{parent:?}") };
-    assert_eq!((admin.key.as_str(), admin.node.serial, admin.node.since), ("admin:é", 3, 2));
-    assert_eq!(admin.node.idle, NonZeroU64::new(300_000));
-    assert!(shop.node.attributes.iter().eq([("", "null"), ("cart:1", "[1,2.5,{\"ü\":true}]")]));
-    let login = admin.node.login.as_ref().unwrap();
+    assert_eq!(
+        (admin.key.as_str(), admin.data.serial, admin.data.min_generation),
+        ("admin:é", 3, 2)
+    );
+    assert_eq!(admin.data.idle, NonZeroU64::new(300_000));
+    assert!(shop.data.attributes.iter().eq([("", "null"), ("cart:1", "[1,2.5,{\"ü\":true}]")]));
+    let login = admin.data.login.as_ref().unwrap();
     assert_eq!(
         (&login.principal, login.authenticated),
         (&Principal::new("staff", "manager"), NOW - 5)
@@ -91,14 +101,17 @@ fn format_1_opens_whole() {
     );
 
     let recalled = open(&fixture("recalled")).unwrap();
-    assert!(!login.is_recalled && recalled.children[0].node.login.as_ref().unwrap().is_recalled);
+    assert!(!login.is_link && recalled.children[0].data.login.as_ref().unwrap().is_link);
 
     let remembered = open(&fixture("remembered")).unwrap();
     assert_eq!(
-        (remembered.kind, remembered.children[0].node.login.as_ref().unwrap().id),
-        (Kind::Remember, login.id)
+        (remembered.kind, remembered.children[0].data.login.as_ref().unwrap().id),
+        (ParentKind::Remember, login.id)
     );
-    assert_eq!(open(&fixture("ended")).unwrap().life, Life::Ended(EndReason::Invalidated, NOW));
+    assert_eq!(
+        open(&fixture("ended")).unwrap().lifecycle,
+        Lifecycle::Ended(EndReason::Invalidated, NOW)
+    );
 }
 
 #[test]
@@ -110,20 +123,20 @@ fn what_is_written_is_format_1() {
 
 #[test]
 fn only_what_changed_is_written_and_another_node_can_apply_it() {
-    type Work = fn(&mut Visit<'_, '_>);
+    type Work = fn(&mut SessionMut<'_, '_>);
     let stored = open(&fixture("browser")).unwrap();
     let cases: [(&str, Work, &[&str]); 4] = [
-        ("shop", |visit| visit.transact(|all| all.insert("n", 1)).unwrap(), &["a1:n"]),
-        ("shop", |visit| visit.renew(Digest([1; 32])).unwrap(), &["p", "c1"]),
-        ("shop", |visit| visit.end(EndReason::Revoked), &["p", "c1", "a1:", "a1:cart:1"]),
-        ("new", |visit| visit.create().unwrap(), &["p", "c4", "a4:theme"]),
+        ("shop", |session| session.transact(|all| all.insert("n", 1)).unwrap(), &["a1:n"]),
+        ("shop", |session| session.renew(Digest([1; 32])).unwrap(), &["p", "c1"]),
+        ("shop", |session| session.end(EndReason::Revoked), &["p", "c1", "a1:", "a1:cart:1"]),
+        ("new", |session| session.create().unwrap(), &["p", "c4", "a4:theme"]),
     ];
     for (key, work, expected) in cases {
         let (commit, parent) = step(&stored, NOW, key, work);
         let changes = commit.clone().unwrap().write.unwrap().fields;
         assert_eq!(names(commit), expected);
         assert_eq!(
-            write_whole(read_changes(&stored, &changes, &default_rules()).unwrap()),
+            write_whole(read_changes(&stored, &changes, &default_policy()).unwrap()),
             write_whole(parent)
         );
     }
@@ -141,7 +154,7 @@ fn a_reason_from_a_later_release_reads_as_unknown() {
     let mut fields = fixture("browser");
     let head = String::from_utf8(fields[&b"p"[..]].clone()).unwrap();
     fields.insert("p".into(), head.replace("evicted", "migrated").into());
-    assert_eq!(*open(&fields).unwrap().departed, [(2, EndReason::Unknown)]);
+    assert_eq!(*open(&fields).unwrap().ended_children, [(2, EndReason::Unknown)]);
 }
 
 #[test]
@@ -176,9 +189,9 @@ fn a_damaged_record_is_corrupt_and_a_later_format_is_newer() {
 #[test]
 fn no_serial_is_given_twice() {
     let mut stored = open(&fixture("browser")).unwrap();
-    stored.births = u32::MAX;
-    let (commit, _) = step(&stored, NOW, "new", |visit| {
-        assert_eq!(visit.create().unwrap_err().kind(), crate::ErrorKind::TooManyChildren);
+    stored.last_serial = u32::MAX;
+    let (commit, _) = step(&stored, NOW, "new", |session| {
+        assert_eq!(session.create().unwrap_err().kind(), crate::ErrorKind::TooManyChildren);
     });
     assert_eq!(commit, None);
 }

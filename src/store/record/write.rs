@@ -15,8 +15,8 @@ use super::{
 };
 use crate::{
     model::{
-        Attributes, Child, Kind, Life, Millis, NEVER, Node, Parent, Rules, Serial, Turn,
-        to_system_time,
+        Attributes, Child, Lifecycle, Millis, NEVER, Parent, ParentKind, Policy, Serial,
+        SessionData, StepContext, to_system_time,
     },
     store::{Commit, Version, Write},
 };
@@ -35,7 +35,7 @@ const ADDED_BY_A_REMOVAL: usize = 4096;
 
 /// Which last-access times are worth a commit of their own.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Clocks {
+pub(crate) enum AccessTimes {
     None,
     Lagging,
     All,
@@ -44,55 +44,55 @@ pub(crate) enum Clocks {
 }
 
 /// The stored state of a parent, and the state that a turn made of it.
-pub(crate) struct Draft<'a> {
+pub(crate) struct Diff<'a> {
     pub(crate) stored: &'a Parent,
     pub(crate) version: Option<Version>,
     pub(crate) parent: &'a mut Parent,
     pub(crate) is_shared: bool,
 }
 
-impl Draft<'_> {
+impl Diff<'_> {
     /// `None` if there is nothing to store. Marks the clocks in the commit as saved.
-    pub(crate) fn commit(self, turn: &Turn<'_>, clocks: Clocks) -> Option<Commit> {
+    pub(crate) fn commit(self, step: &StepContext<'_>, clocks: AccessTimes) -> Option<Commit> {
         let (id, expected) = (self.parent.id, self.version);
-        let is_news = self.stored.is_live() || clocks == Clocks::Swept;
-        let write = match self.parent.life {
-            Life::Live => Some(self.write_live(turn, clocks)?),
+        let is_news = self.stored.is_live() || clocks == AccessTimes::Swept;
+        let write = match self.parent.lifecycle {
+            Lifecycle::Live => Some(self.write_live(step, clocks)?),
             _ if expected.is_none() || !is_news => return None,
-            Life::Ended(_, at) if self.is_shared && self.parent.watched => {
+            Lifecycle::Ended(_, at) if self.is_shared && self.parent.watched => {
                 let due = at.saturating_add(TOMBSTONE);
-                (turn.now < due).then(|| self.write(turn, true, due, due))
+                (step.now < due).then(|| self.write(step, true, due, due))
             }
             _ => None,
         };
         Some(Commit { id, expected, write })
     }
 
-    fn write_live(self, turn: &Turn<'_>, clocks: Clocks) -> Option<Write> {
-        let (rules, parent) = (turn.rules, &*self.parent);
-        let lags = |node: &Node| lag(node) > parent.idle_timeout(node, rules) / LAG_DIVISOR;
+    fn write_live(self, step: &StepContext<'_>, clocks: AccessTimes) -> Option<Write> {
+        let (policy, parent) = (step.policy, &*self.parent);
+        let lags = |data: &SessionData| lag(data) > parent.idle_timeout(data, policy) / LAG_DIVISOR;
         let reindex = match clocks {
-            Clocks::None => false,
-            Clocks::Lagging => parent.nodes().any(|(_, node)| lags(node)),
-            Clocks::All => has_unsaved_clocks(parent),
-            Clocks::Swept => true,
-        } || (turn.changed && !same_heads(self.stored, parent));
-        if !reindex && !turn.changed {
+            AccessTimes::None => false,
+            AccessTimes::Lagging => parent.sessions().any(|(_, data)| lags(data)),
+            AccessTimes::All => has_unsaved_access_times(parent),
+            AccessTimes::Swept => true,
+        } || (step.changed && !same_heads(self.stored, parent));
+        if !reindex && !step.changed {
             return None;
         }
         if reindex {
-            let children = self.parent.children.iter_mut().map(|child| &mut child.node);
+            let children = self.parent.children.iter_mut().map(|child| &mut child.data);
             iter::once(&mut self.parent.root)
                 .chain(children)
-                .for_each(|node| node.saved = node.accessed);
+                .for_each(|data| data.saved = data.accessed);
         }
-        let (due, ends) = stored_deadlines(self.parent, rules);
-        Some(self.write(turn, reindex, due, ends))
+        let (due, ends) = stored_deadlines(self.parent, policy);
+        Some(self.write(step, reindex, due, ends))
             .filter(|write| reindex || !write.fields.is_empty())
     }
 
-    fn write(&self, turn: &Turn<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
-        let keep_for = ends.saturating_sub(turn.now).saturating_add(EVENT_GRACE);
+    fn write(&self, step: &StepContext<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
+        let keep_for = ends.saturating_sub(step.now).saturating_add(EVENT_GRACE);
         let Changes { fields, attribute_bytes } = Changes::between(self.stored, self.parent);
         let removes = !self.parent.is_live() || fields.iter().any(|(_, value)| value.is_none());
         Write {
@@ -101,42 +101,44 @@ impl Draft<'_> {
             fields,
             due: (due != NEVER).then(|| to_system_time(due)),
             keep_for: (ends != NEVER).then(|| Duration::from_millis(keep_for)),
-            logins: self.parent.login_terms().iter().map(ToString::to_string).collect(),
+            logins: self.parent.principal_hashes().iter().map(ToString::to_string).collect(),
             reindex,
             is_removal: removes && attribute_bytes <= ADDED_BY_A_REMOVAL,
         }
     }
 }
 
-pub(crate) fn has_unsaved_clocks(parent: &Parent) -> bool {
-    parent.is_live() && parent.nodes().any(|(_, node)| lag(node) > 0)
+pub(crate) fn has_unsaved_access_times(parent: &Parent) -> bool {
+    parent.is_live() && parent.sessions().any(|(_, data)| lag(data) > 0)
 }
 
-fn lag(node: &Node) -> Millis {
-    node.accessed.saturating_sub(node.saved)
+fn lag(data: &SessionData) -> Millis {
+    data.accessed.saturating_sub(data.saved)
 }
 
 /// By the stored clocks: when the first session expires, and when the parent does.
-fn stored_deadlines(parent: &Parent, rules: &Rules) -> (Millis, Millis) {
-    let idle_at = |node: &Node| node.saved.saturating_add(parent.idle_timeout(node, rules));
-    let lifetime = if parent.kind == Kind::Browser { rules.lifetime } else { NEVER };
+fn stored_deadlines(parent: &Parent, policy: &Policy) -> (Millis, Millis) {
+    let idle_at = |data: &SessionData| data.saved.saturating_add(parent.idle_timeout(data, policy));
+    let lifetime = if parent.kind == ParentKind::Browser { policy.lifetime } else { NEVER };
     let ends = idle_at(&parent.root).min(parent.root.created.saturating_add(lifetime));
-    (parent.children.iter().map(|child| idle_at(&child.node)).fold(ends, Millis::min), ends)
+    (parent.children.iter().map(|child| idle_at(&child.data)).fold(ends, Millis::min), ends)
 }
 
 fn same_heads(old: &Parent, new: &Parent) -> bool {
     same_parent_head(old, new)
         && old.children.len() == new.children.len()
-        && iter::zip(&old.children, &new.children).all(|(old, new)| same_head(&old.node, &new.node))
+        && iter::zip(&old.children, &new.children).all(|(old, new)| same_head(&old.data, &new.data))
 }
 
 fn same_parent_head(old: &Parent, new: &Parent) -> bool {
-    let facts = |one: &Parent| (one.life, one.generation, one.births, one.watched);
-    facts(old) == facts(new) && old.departed == new.departed && same_head(&old.root, &new.root)
+    let facts = |one: &Parent| (one.lifecycle, one.generation, one.last_serial, one.watched);
+    facts(old) == facts(new)
+        && old.ended_children == new.ended_children
+        && same_head(&old.root, &new.root)
 }
 
-fn same_head(old: &Node, new: &Node) -> bool {
-    let facts = |one: &Node| (one.serial, one.since, one.saved, one.idle);
+fn same_head(old: &SessionData, new: &SessionData) -> bool {
+    let facts = |one: &SessionData| (one.serial, one.min_generation, one.saved, one.idle);
     facts(old) == facts(new) && old.login == new.login
 }
 
@@ -150,7 +152,7 @@ struct Changes {
 impl Changes {
     fn between(old: &Parent, new: &Parent) -> Self {
         let mut changes = Self::default();
-        if old.life == Life::Unborn {
+        if old.lifecycle == Lifecycle::NotCreated {
             changes.set(Field::Format, &FORMAT);
         }
         if !same_parent_head(old, new) {
@@ -158,9 +160,9 @@ impl Changes {
         }
         changes.attributes(new.root.serial, &old.root.attributes, &new.root.attributes);
         for (place, child) in new.children.iter().enumerate() {
-            let Node { serial, attributes, .. } = &child.node;
+            let SessionData { serial, attributes, .. } = &child.data;
             let known = counterpart(old, child, place);
-            if known.is_none_or(|known| !same_head(known, &child.node)) {
+            if known.is_none_or(|known| !same_head(known, &child.data)) {
                 changes.set(Field::Child(*serial), &ChildHead::of(child));
             }
             match known {
@@ -170,8 +172,8 @@ impl Changes {
         }
         let is_gone = |(place, child): &(usize, &Child)| counterpart(new, child, *place).is_none();
         for (_, gone) in old.children.iter().enumerate().filter(is_gone) {
-            changes.fields.push((Field::Child(gone.node.serial).name(), None));
-            changes.attributes(gone.node.serial, &gone.node.attributes, &Attributes::none());
+            changes.fields.push((Field::Child(gone.data.serial).name(), None));
+            changes.attributes(gone.data.serial, &gone.data.attributes, &Attributes::none());
         }
         changes
     }
@@ -202,9 +204,9 @@ impl Changes {
 }
 
 /// The same child in another state of its parent, where it usually has the same `place`.
-fn counterpart<'a>(parent: &'a Parent, child: &Child, place: usize) -> Option<&'a Node> {
+fn counterpart<'a>(parent: &'a Parent, child: &Child, place: usize) -> Option<&'a SessionData> {
     let at = |place: usize| {
-        Some(&parent.children.get(place)?.node).filter(|node| node.serial == child.node.serial)
+        Some(&parent.children.get(place)?.data).filter(|data| data.serial == child.data.serial)
     };
     at(place).or_else(|| at(parent.position(&child.key).ok()?))
 }

@@ -26,8 +26,8 @@ use serde_json::value::RawValue;
 use super::exchange::Exchange;
 use crate::{
     Error, ErrorKind, Session,
-    model::{Attributes, Refusal},
-    session::{Intent, Outgoing},
+    model::{AccessDenied, Attributes},
+    session::{CallKind, TokenUpdate},
 };
 
 /// Runs handlers that take `actix_session::Session`, and actix-identity, inside the selected
@@ -140,8 +140,8 @@ impl Loan {
     async fn take(bridge: Bridge, request: &ServiceRequest) -> Result<Self, Error> {
         let session = Exchange::of(request.request())?.session(request.request())?.clone();
         let mirror = (bridge.attach)(request)?;
-        let read = session.call(Intent::Read, |visit| {
-            Ok((visit.attributes()?.into_owned(), visit.parent().is_live()))
+        let read = session.call(CallKind::Read, |session| {
+            Ok((session.attributes()?.into_owned(), session.parent().is_live()))
         });
         let (filled, had_parent) = read.await?;
         mirror.fill(&filled);
@@ -151,8 +151,8 @@ impl Loan {
     async fn give_back(self) -> Result<(), Error> {
         let Self { session, mirror, filled, had_parent } = self;
         let intent = match mirror.fate() {
-            Fate::Kept => Intent::Write,
-            Fate::Renewed => Intent::Renew,
+            Fate::Kept => CallKind::Write,
+            Fate::Renewed => CallKind::Renew,
             Fate::Purged => return session.invalidate().await,
         };
         let changes = mirror.changes_since(&filled).map_err(|cause| {
@@ -161,16 +161,17 @@ impl Loan {
         // While it is shared, a write would copy all the attributes.
         drop(filled);
         // As in actix-session, renewing nothing creates nothing.
-        if changes.is_empty() && !(intent == Intent::Renew && had_parent) {
+        if changes.is_empty() && !(intent == CallKind::Renew && had_parent) {
             return Ok(());
         }
-        let needs_parent = had_parent && !matches!(session.ticket().outgoing(), Outgoing::Remove);
-        let write = session.call(intent, move |visit| {
+        let needs_parent =
+            had_parent && !matches!(session.request_state().outgoing(), TokenUpdate::Remove);
+        let write = session.call(intent, move |session| {
             // A renewal that lost a race is offered a new parent, which would get only the changes.
-            if needs_parent && !visit.parent().is_live() {
-                return Err(Refusal::Superseded.into());
+            if needs_parent && !session.parent().is_live() {
+                return Err(AccessDenied::Superseded.into());
             }
-            visit.transact(|attributes| {
+            session.transact(|attributes| {
                 changes.iter().try_for_each(|(name, value)| match value {
                     Some(value) => attributes.insert(name, value),
                     None => attributes.remove::<IgnoredAny>(name).map(drop),

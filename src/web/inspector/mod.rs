@@ -148,7 +148,7 @@ impl Inspector {
         let (history, engine) = (self.journal.read().await?, self.sessions.engine());
         let parents = found.parents.iter();
         let parents: Vec<_> = parents
-            .map(|parent| tree::describe(parent, engine.rules(), &*self.shows_value))
+            .map(|parent| tree::describe(parent, engine.policy(), &*self.shows_value))
             .collect();
         Ok(page::respond().json(json!({
             "now": engine.now(),

@@ -8,14 +8,14 @@ use uuid::Uuid;
 use super::NameFilter;
 use crate::{
     Error, SessionId, Sessions,
-    model::{Key, Kind, Login, Node, Parent, Rules, to_millis},
+    model::{Key, Login, Parent, ParentKind, Policy, SessionData, to_millis},
 };
 
 const PAGE: usize = 25;
 const SHOWN_ATTRIBUTES: usize = 32;
 const SHOWN_CHARACTERS: usize = 200;
 
-pub(super) struct Found {
+pub(super) struct Matches {
     /// Copies, which share the attributes, so that no actor spends time on the page.
     pub(super) parents: Vec<Parent>,
     /// Where the next page starts, if there is one.
@@ -26,7 +26,7 @@ pub(super) async fn find(
     sessions: &Sessions,
     text: &str,
     after: Option<Uuid>,
-) -> Result<Found, Error> {
+) -> Result<Matches, Error> {
     let mut parents = if text.is_empty() {
         let after = after.map(SessionId::of_parent);
         sessions.list_as(after.as_ref(), PAGE + 1, |parent, _| parent.clone()).await?
@@ -35,7 +35,7 @@ pub(super) async fn find(
     };
     let next = (parents.len() > PAGE).then(|| parents[PAGE - 1].id);
     parents.truncate(PAGE);
-    Ok(Found { parents, next })
+    Ok(Matches { parents, next })
 }
 
 /// `text` is tried both as an id and as a principal's name, since a name may look like an id.
@@ -61,40 +61,40 @@ async fn search(
 }
 
 fn has_login_of(parent: &Parent, name: &str) -> bool {
-    let logins = parent.nodes().filter_map(|(_, node)| node.login.as_deref());
+    let logins = parent.sessions().filter_map(|(_, data)| data.login.as_deref());
     logins.flat_map(Login::identities).any(|principal| principal.name() == name)
 }
 
-pub(super) fn describe(parent: &Parent, rules: &Rules, shows_value: &NameFilter) -> Value {
-    let one = |key: Option<&Key>, node: &Node| {
-        let info = parent.info(key, node, rules);
-        let attributes = node.attributes.iter().take(SHOWN_ATTRIBUTES).map(|(name, json)| {
+pub(super) fn describe(parent: &Parent, policy: &Policy, shows_value: &NameFilter) -> Value {
+    let one = |key: Option<&Key>, data: &SessionData| {
+        let info = parent.info(key, data, policy);
+        let attributes = data.attributes.iter().take(SHOWN_ATTRIBUTES).map(|(name, json)| {
             json!({ "name": shorten(name), "value": shows_value(name).then(|| shorten(json)) })
         });
         json!({
             "id": info.id(),
-            "serial": node.serial,
+            "serial": data.serial,
             "key": key.filter(|key| **key != Key::of_remembered_parent()),
-            "login": node.login.as_deref().map(|login| json!({
+            "login": data.login.as_deref().map(|login| json!({
                 "principal": login.principal,
                 "acting_as": login.assumed.last(),
                 "is_remembered": login.remembered_in.is_some(),
-                "is_recalled": login.is_recalled,
+                "is_recalled": login.is_link,
             })),
             "bytes": info.bytes(),
-            "created": node.created,
-            "accessed": node.accessed,
+            "created": data.created,
+            "accessed": data.accessed,
             "expires": info.expires().map(to_millis),
             "address": info.address(),
             "agent": info.user_agent(),
-            "attribute_count": node.attributes.iter().len(),
+            "attribute_count": data.attributes.iter().len(),
             "attributes": attributes.collect::<Vec<_>>(),
         })
     };
     let mut described = one(None, &parent.root);
-    described["holds_remembered_logins"] = (parent.kind == Kind::Remember).into();
+    described["holds_remembered_logins"] = (parent.kind == ParentKind::Remember).into();
     described["children"] =
-        parent.children.iter().map(|child| one(Some(&child.key), &child.node)).collect();
+        parent.children.iter().map(|child| one(Some(&child.key), &child.data)).collect();
     described
 }
 

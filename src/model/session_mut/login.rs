@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::Visit;
+use super::SessionMut;
 use crate::{
     Error, ErrorKind,
-    model::{Attributes, Birth, Key, Login, Node},
+    model::{Attributes, Birth, Key, Login, SessionData},
 };
 
-impl Visit<'_, '_> {
+impl SessionMut<'_, '_> {
     pub(crate) fn login(&self) -> Option<&Arc<Login>> {
-        self.node()?.login.as_ref()
+        self.data()?.login.as_ref()
     }
 
     /// Replaces the login and keeps the attributes. It creates the session.
@@ -22,19 +22,19 @@ impl Visit<'_, '_> {
     pub(crate) fn set_login_afresh(&mut self, login: Login) -> Result<(), Error> {
         let birth = match &self.parent.root.login {
             Some(other) if other.principal != login.principal => Birth::Empty,
-            _ => self.rules().birth,
+            _ => self.policy().birth,
         };
         self.install(self.first_attributes(birth)?, Some(login))
     }
 
     fn install(&mut self, attributes: Arc<Attributes>, login: Option<Login>) -> Result<(), Error> {
         let login = login.map(Arc::new);
-        let Some(old) = self.node() else { return self.be_born(attributes, login) };
-        let new = Node { attributes, login, ..old.clone() };
+        let Some(old) = self.data() else { return self.create_session(attributes, login) };
+        let new = SessionData { attributes, login, ..old.clone() };
         self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
-        *self.node_mut() = new;
-        self.turn.logins_changed = true;
-        self.parent.recount(self.turn.rules);
+        *self.data_mut() = new;
+        self.step.logins_changed = true;
+        self.parent.recount(self.step.policy);
         Ok(())
     }
 
@@ -45,23 +45,24 @@ impl Visit<'_, '_> {
             Some(Ok(position)) => Some(position),
             _ => return,
         };
-        let old = position.map_or(&self.parent.root, |at| &self.parent.children[at].node);
-        let is_reached = key.is_none() || key == self.key || self.observed.born == Some(old.serial);
+        let old = position.map_or(&self.parent.root, |at| &self.parent.children[at].data);
+        let is_reached =
+            key.is_none() || key == self.key || self.observed.created == Some(old.serial);
         if old.login.is_some() || !is_reached {
             return;
         }
-        let new = Node { login: Some(mark.clone()), ..old.clone() };
+        let new = SessionData { login: Some(mark.clone()), ..old.clone() };
         // A full session must not lock its user out.
         if self.check_size(self.parent.bytes + new.payload_bytes() - old.payload_bytes()).is_err() {
             return;
         }
         match position {
-            Some(at) => self.parent.children[at].node = new,
+            Some(at) => self.parent.children[at].data = new,
             None => self.parent.root = new,
         }
-        self.turn.changed = true;
-        self.turn.logins_changed = true;
-        self.parent.recount(self.turn.rules);
+        self.step.changed = true;
+        self.step.logins_changed = true;
+        self.parent.recount(self.step.policy);
     }
 
     pub(crate) fn forbid_creation(&mut self) {

@@ -34,7 +34,7 @@ pub(crate) type BirthHook =
     Arc<dyn Fn(&str, &mut Transaction<'_>) -> Result<(), Error> + Send + Sync>;
 
 /// The settings that the model obeys.
-pub(crate) struct Rules {
+pub(crate) struct Policy {
     pub(crate) child_idle: Millis,
     pub(crate) parent_idle: Millis,
     pub(crate) lifetime: Millis,
@@ -49,7 +49,7 @@ pub(crate) struct Rules {
     pub(crate) birth_hook: Option<BirthHook>,
 }
 
-impl Rules {
+impl Policy {
     pub(crate) fn too_many_bytes(&self) -> Error {
         let message =
             format!("the session would exceed max_parent_bytes ({})", self.max_parent_bytes);
@@ -58,8 +58,8 @@ impl Rules {
 }
 
 /// One step in a parent's life: what goes in, and the effects that come out.
-pub(crate) struct Turn<'a> {
-    pub(crate) rules: &'a Rules,
+pub(crate) struct StepContext<'a> {
+    pub(crate) policy: &'a Policy,
     pub(crate) now: Millis,
     /// The process has no memory to spare, so nothing may grow.
     pub(crate) memory_is_full: bool,
@@ -69,10 +69,10 @@ pub(crate) struct Turn<'a> {
     pub(crate) logins_changed: bool,
 }
 
-impl<'a> Turn<'a> {
-    pub(crate) fn new(rules: &'a Rules, now: Millis) -> Self {
+impl<'a> StepContext<'a> {
+    pub(crate) fn new(policy: &'a Policy, now: Millis) -> Self {
         Self {
-            rules,
+            policy,
             now,
             memory_is_full: false,
             events: Vec::new(),

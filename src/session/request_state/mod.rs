@@ -11,30 +11,30 @@ use actix_web::http::header::HeaderValue;
 use tokio::sync::Notify;
 use uuid::Uuid;
 
-use super::errand::Intent;
+use super::errand::CallKind;
 use crate::{
     Error, ErrorKind, Sessions,
     model::{
-        Claim, Client, Credential, EndReason, Key, Kind, Login, Observed, PARENT, Proof, Refusal,
-        Serial, SessionId, Token,
+        AccessDenied, AccessRequest, Authority, CallOutcome, Client, EndReason, HashedToken, Key,
+        Login, PARENT, ParentKind, Serial, SessionId, Token,
     },
 };
 
-pub(crate) struct Ticket {
+pub(crate) struct RequestState {
     pub(crate) sessions: Sessions,
-    pub(super) kind: Kind,
-    origin: Origin,
+    pub(super) kind: ParentKind,
+    origin: ClientInfo,
     /// No session's data is in here, and no other request ever takes this lock.
     state: Mutex<State>,
     token_settled: Notify,
     /// The ticket for the remember-me token, if the request has or needs one.
-    companion: OnceLock<Arc<Ticket>>,
+    remember_me: OnceLock<Arc<RequestState>>,
     forbids_creation: AtomicBool,
 }
 
 /// Who makes the request.
 #[derive(Clone, Default)]
-pub(crate) struct Origin {
+pub(crate) struct ClientInfo {
     pub(crate) address: Option<IpAddr>,
     pub(crate) agent: Option<HeaderValue>,
     pub(crate) has_token_in_header: bool,
@@ -42,7 +42,7 @@ pub(crate) struct Origin {
 
 /// What the response must do to the client's token.
 #[derive(Clone, Default)]
-pub(crate) enum Outgoing {
+pub(crate) enum TokenUpdate {
     #[default]
     Keep,
     Set(Token),
@@ -52,7 +52,7 @@ pub(crate) enum Outgoing {
 struct State {
     bearer: Bearer,
     /// Further presented tokens, to try if the bearer's opens nothing.
-    spares: Vec<Credential>,
+    spares: Vec<HashedToken>,
     /// Counts the parents that the request has been through, from 1.
     epoch: u32,
     /// The response has not left, so it can carry a token.
@@ -63,9 +63,9 @@ struct State {
     is_verified: bool,
     /// A call that may change the token is under way. One goes at a time.
     is_changing: bool,
-    outgoing: Outgoing,
+    outgoing: TokenUpdate,
     /// The sessions that the request created, and the children that it invalidated.
-    born: Vec<Serial>,
+    created: Vec<Serial>,
     dropped: Vec<Serial>,
     /// The marks of the remembered logins that the request uses, by the key of their session.
     recalled: Vec<(Option<Key>, Arc<Login>)>,
@@ -74,7 +74,7 @@ struct State {
 #[derive(Clone, Copy)]
 enum Bearer {
     Nobody,
-    Presented(Credential),
+    Presented(HashedToken),
     /// The token was accepted at this generation.
     Holder(Uuid, u32),
     Trusted(Uuid),
@@ -91,7 +91,7 @@ pub(super) struct Seen {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Address {
     pub(super) parent: Uuid,
-    pub(super) claim: Claim,
+    pub(super) access: AccessRequest,
     pub(super) epoch: u32,
 }
 
@@ -107,7 +107,7 @@ pub(super) enum Plan {
     },
     /// Another call is changing the token.
     Wait,
-    Refused(Refusal),
+    Refused(AccessDenied),
     Denied(Denial),
 }
 
@@ -120,7 +120,7 @@ pub(super) enum Denial {
 impl From<Denial> for Error {
     fn from(denial: Denial) -> Self {
         match denial {
-            Denial::JustRenewed => Refusal::JustRenewed.into(),
+            Denial::JustRenewed => AccessDenied::JustRenewed.into(),
             Denial::Closed => Self::new(
                 ErrorKind::NoResponse,
                 "this call needs to send a new session token, and there is no response left to \
@@ -133,7 +133,7 @@ impl From<Denial> for Error {
 /// What a handle wants of its next call.
 #[derive(Clone, Copy)]
 pub(super) struct Wish {
-    pub(super) intent: Intent,
+    pub(super) intent: CallKind,
     pub(super) seen: Option<Seen>,
     pub(super) is_child: bool,
     pub(super) passive: bool,
@@ -143,17 +143,17 @@ pub(super) struct Wish {
 
 impl Wish {
     pub(super) fn changes_token(self) -> bool {
-        self.founding || matches!(self.intent, Intent::Renew | Intent::End)
+        self.founding || matches!(self.intent, CallKind::Renew | CallKind::End)
     }
 }
 
-impl Ticket {
+impl RequestState {
     /// For a request that presents these tokens, to be tried in order.
     pub(crate) fn presenting(
         sessions: Sessions,
-        kind: Kind,
-        mut tokens: impl Iterator<Item = Credential>,
-        origin: Origin,
+        kind: ParentKind,
+        mut tokens: impl Iterator<Item = HashedToken>,
+        origin: ClientInfo,
     ) -> Arc<Self> {
         let bearer = tokens.next().map_or(Bearer::Nobody, Bearer::Presented);
         Self::new(sessions, kind, bearer, tokens.collect(), origin)
@@ -161,15 +161,21 @@ impl Ticket {
 
     /// For the app's own code, which has no response.
     pub(crate) fn trusted(sessions: Sessions, parent: Uuid) -> Arc<Self> {
-        Self::new(sessions, Kind::Browser, Bearer::Trusted(parent), Vec::new(), Origin::default())
+        Self::new(
+            sessions,
+            ParentKind::Browser,
+            Bearer::Trusted(parent),
+            Vec::new(),
+            ClientInfo::default(),
+        )
     }
 
     fn new(
         sessions: Sessions,
-        kind: Kind,
+        kind: ParentKind,
         bearer: Bearer,
-        spares: Vec<Credential>,
-        origin: Origin,
+        spares: Vec<HashedToken>,
+        origin: ClientInfo,
     ) -> Arc<Self> {
         let state = State {
             bearer,
@@ -179,8 +185,8 @@ impl Ticket {
             just_renewed: false,
             is_verified: false,
             is_changing: false,
-            outgoing: Outgoing::Keep,
-            born: Vec::new(),
+            outgoing: TokenUpdate::Keep,
+            created: Vec::new(),
             dropped: Vec::new(),
             recalled: Vec::new(),
         };
@@ -190,7 +196,7 @@ impl Ticket {
             origin,
             state: Mutex::new(state),
             token_settled: Notify::new(),
-            companion: OnceLock::new(),
+            remember_me: OnceLock::new(),
             forbids_creation: AtomicBool::new(false),
         })
     }
@@ -204,14 +210,14 @@ impl Ticket {
     }
 
     /// The response is leaving. `None` while a call may still change the token.
-    pub(crate) fn close(&self) -> Option<Outgoing> {
+    pub(crate) fn close(&self) -> Option<TokenUpdate> {
         let mut state = self.state();
         state.is_open = false;
-        let is_settled = self.close_companion() && !state.is_changing;
+        let is_settled = self.close_remember_me() && !state.is_changing;
         is_settled.then(|| std::mem::take(&mut state.outgoing))
     }
 
-    pub(crate) fn outgoing(&self) -> Outgoing {
+    pub(crate) fn outgoing(&self) -> TokenUpdate {
         self.state().outgoing.clone()
     }
 
@@ -232,7 +238,7 @@ impl Ticket {
     }
 
     pub(super) fn created(&self, id: &SessionId) -> bool {
-        self.state().born.contains(&id.child.as_ref().map_or(PARENT, |(_, serial)| *serial))
+        self.state().created.contains(&id.child.as_ref().map_or(PARENT, |(_, serial)| *serial))
     }
 
     /// If the wish changes the token, `Send` and `Vacant` oblige the caller to `end_change`.
@@ -251,8 +257,8 @@ impl Ticket {
     pub(super) fn settle(
         &self,
         sent: &Address,
-        intent: Intent,
-        observed: Observed,
+        intent: CallKind,
+        observed: CallOutcome,
         token: Option<Token>,
     ) {
         let state = &mut *self.state();
@@ -260,75 +266,79 @@ impl Ticket {
             return;
         }
         state.is_verified = true;
-        let has_new_token = observed.founded || observed.renewed;
+        let has_new_token = observed.created_parent || observed.renewed;
         if let Some(generation) = observed.generation
             && (has_new_token || matches!(state.bearer, Bearer::Presented(_)))
         {
             state.bearer = Bearer::Holder(sent.parent, generation);
         }
         if let Some(token) = token.filter(|_| has_new_token) {
-            state.outgoing = Outgoing::Set(token);
+            state.outgoing = TokenUpdate::Set(token);
         }
         if state.is_open {
-            state.born.extend(observed.founded.then_some(PARENT).into_iter().chain(observed.born));
+            state.created.extend(
+                observed.created_parent.then_some(PARENT).into_iter().chain(observed.created),
+            );
         }
-        if intent == Intent::End && observed.ended_parent {
-            state.outgoing = Outgoing::Remove;
+        if intent == CallKind::End && observed.ended_parent {
+            state.outgoing = TokenUpdate::Remove;
             if state.is_open {
                 state.move_on();
             }
-        } else if intent == Intent::End && observed.ended_child && state.is_open {
+        } else if intent == CallKind::End && observed.ended_child && state.is_open {
             state.dropped.extend(observed.child);
         }
     }
 
     /// Takes in a refusal. Returns whether the call is worth planning again.
-    pub(super) fn recover(&self, sent: &Address, wish: Wish, refusal: Refusal) -> bool {
+    pub(super) fn recover(&self, sent: &Address, wish: Wish, refusal: AccessDenied) -> bool {
         let mut state = self.state();
         // Another call of this request may have renewed or ended the parent meanwhile.
         if !matches!(state.plan(wish, self.kind), Plan::Send { address, .. } if address == *sent) {
             return true;
         }
         match refusal {
-            Refusal::Unknown | Refusal::JustRenewed => {
-                state.just_renewed |= refusal == Refusal::JustRenewed;
+            AccessDenied::Unknown | AccessDenied::JustRenewed => {
+                state.just_renewed |= refusal == AccessDenied::JustRenewed;
                 let spare = (!state.spares.is_empty()).then(|| state.spares.remove(0));
                 state.bearer = spare.map_or(Bearer::Nobody, Bearer::Presented);
                 true
             }
             // As for a request that arrives with the old token: it gets a parent of its own.
-            Refusal::Superseded if wish.intent == Intent::Renew => {
+            AccessDenied::Superseded if wish.intent == CallKind::Renew => {
                 state.move_on();
                 true
             }
-            Refusal::Superseded | Refusal::Ended(_) => false,
+            AccessDenied::Superseded | AccessDenied::Ended(_) => false,
         }
     }
 }
 
 impl State {
-    fn plan(&self, wish: Wish, kind: Kind) -> Plan {
+    fn plan(&self, wish: Wish, kind: ParentKind) -> Plan {
         let is_left_behind =
             |seen: &Seen| seen.epoch != self.epoch || self.dropped.contains(&seen.serial);
         let seen = match wish.seen {
             // Only the request that ended the session may go on to a fresh one.
-            Some(seen) if is_left_behind(&seen) && self.is_open && wish.intent != Intent::Watch => {
+            Some(seen)
+                if is_left_behind(&seen) && self.is_open && wish.intent != CallKind::Watch =>
+            {
                 None
             }
             Some(seen) if is_left_behind(&seen) => {
-                return Plan::Refused(Refusal::Ended(EndReason::Invalidated));
+                return Plan::Refused(AccessDenied::Ended(EndReason::Invalidated));
             }
             seen => seen,
         };
-        if wish.intent == Intent::Renew && !self.is_open {
+        if wish.intent == CallKind::Renew && !self.is_open {
             return Plan::Denied(Denial::Closed);
         }
-        let (parent, proof) = match self.bearer {
-            Bearer::Presented(token) => (token.parent, Proof::Secret(token.digest, kind)),
-            Bearer::Holder(parent, generation) => (parent, Proof::Generation(generation)),
-            Bearer::Trusted(parent) => (parent, Proof::Trusted),
+        let (parent, authority) = match self.bearer {
+            Bearer::Presented(token) => (token.parent, Authority::Secret(token.digest, kind)),
+            Bearer::Holder(parent, generation) => (parent, Authority::Generation(generation)),
+            Bearer::Trusted(parent) => (parent, Authority::Trusted),
             Bearer::Nobody => {
-                let may_found = if self.just_renewed && wish.intent != Intent::Renew {
+                let may_found = if self.just_renewed && wish.intent != CallKind::Renew {
                     Err(Denial::JustRenewed)
                 } else if self.is_open {
                     Ok(())
@@ -338,19 +348,19 @@ impl State {
                 return Plan::Vacant { epoch: self.epoch, may_found };
             }
         };
-        let claim = Claim {
-            proof,
+        let access = AccessRequest {
+            authority,
             child: seen.filter(|_| wish.is_child).map(|seen| seen.serial),
             needs_current_token: matches!(
                 wish.intent,
-                Intent::Renew | Intent::Family | Intent::Fork
+                CallKind::Renew | CallKind::Family | CallKind::Fork
             ),
             passive: wish.passive,
         };
         // A write that changes nothing in a stale cache would otherwise never reach the store.
-        let only_reads = matches!(wish.intent, Intent::Read | Intent::Family);
+        let only_reads = matches!(wish.intent, CallKind::Read | CallKind::Family);
         let verify = !(only_reads && self.is_open && self.is_verified);
-        Plan::Send { address: Address { parent, claim, epoch: self.epoch }, verify }
+        Plan::Send { address: Address { parent, access, epoch: self.epoch }, verify }
     }
 
     /// Leaves the parent behind, so that the next write starts a fresh one.
@@ -358,7 +368,7 @@ impl State {
         self.bearer = Bearer::Nobody;
         self.epoch += 1;
         self.just_renewed = false;
-        self.born.clear();
+        self.created.clear();
         self.dropped.clear();
     }
 }

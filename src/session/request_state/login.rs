@@ -2,23 +2,24 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-use super::Ticket;
-use crate::model::{Credential, Key, Kind, Login, Serial, Visit};
+use super::RequestState;
+use crate::model::{HashedToken, Key, Login, ParentKind, Serial, SessionMut};
 
-impl Ticket {
-    pub(crate) fn companion(&self) -> Option<&Arc<Self>> {
-        self.companion.get()
+impl RequestState {
+    pub(crate) fn remember_me(&self) -> Option<&Arc<Self>> {
+        self.remember_me.get()
     }
 
     /// The ticket for the remember-me token. If there is none yet, it presents `tokens`.
-    pub(crate) fn add_companion(&self, tokens: Vec<Credential>) -> &Arc<Self> {
+    pub(crate) fn add_remember_me(&self, tokens: Vec<HashedToken>) -> &Arc<Self> {
         // Held throughout, so that the response cannot leave between the look and the insertion.
         let state = self.state();
-        self.companion.get_or_init(|| {
+        self.remember_me.get_or_init(|| {
             let (sessions, origin) = (self.sessions.clone(), self.origin.clone());
-            let companion = Self::presenting(sessions, Kind::Remember, tokens.into_iter(), origin);
-            companion.state().is_open = state.is_open;
-            companion
+            let remember_me =
+                Self::presenting(sessions, ParentKind::Remember, tokens.into_iter(), origin);
+            remember_me.state().is_open = state.is_open;
+            remember_me
         })
     }
 
@@ -38,18 +39,18 @@ impl Ticket {
     }
 
     /// Puts the noted marks on the sessions that a call has reached, in the same step.
-    pub(crate) fn mark_recalled(&self, visit: &mut Visit<'_, '_>) {
-        if self.companion().is_some() {
+    pub(crate) fn mark_recalled(&self, session: &mut SessionMut<'_, '_>) {
+        if self.remember_me().is_some() {
             for (key, mark) in &self.state().recalled {
-                visit.mark_recalled(key.as_ref(), mark);
+                session.mark_recalled(key.as_ref(), mark);
             }
         }
     }
 
     /// Returns whether its token is settled.
-    pub(super) fn close_companion(&self) -> bool {
-        self.companion().is_none_or(|companion| {
-            let mut state = companion.state();
+    pub(super) fn close_remember_me(&self) -> bool {
+        self.remember_me().is_none_or(|remember_me| {
+            let mut state = remember_me.state();
             state.is_open = false;
             !state.is_changing
         })
@@ -57,8 +58,8 @@ impl Ticket {
 
     pub(crate) async fn tokens_are_settled(&self) {
         self.token_is_settled().await;
-        if let Some(companion) = self.companion() {
-            companion.token_is_settled().await;
+        if let Some(remember_me) = self.remember_me() {
+            remember_me.token_is_settled().await;
         }
     }
 
