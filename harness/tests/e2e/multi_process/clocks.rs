@@ -14,7 +14,7 @@ use super::{browser, counter, ends, increment, token, wait_for_ends};
 async fn skewed_nodes(redis: &Redis, flags: &[&str]) -> (Server, Server) {
     let directory = TempDir::new().unwrap();
     let library = directory.path().join("shifted_clock.so");
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/it/multi_process/shifted_clock.c");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/multi_process/shifted_clock.c");
     let built = Command::new("cc").args(["-shared", "-fPIC", source, "-o"]).arg(&library).status();
     assert!(built.unwrap().success());
     let start = async |seconds| {
