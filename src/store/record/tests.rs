@@ -40,7 +40,7 @@ fn step(
     let (policy, key, mut parent) = (default_policy(), Key::stored(key), stored.clone());
     let mut step = StepContext::new(&policy, now);
     let claim = AccessRequest {
-        proof: Authority::Trusted,
+        authority: Authority::Trusted,
         child: None,
         needs_current_token: false,
         passive: false,
