@@ -1,4 +1,7 @@
-//! Any [`Store`] behind one type, with a deadline on each call and its panics caught.
+//! The library's way into any [`Store`]: one type, with a timeout on each call and panics caught.
+//!
+//! Only a commit can fail with [`ErrorKind::OutcomeUnknown`]. The text of an error is safe to show to
+//! a client; the store's own words are kept as its source.
 
 use std::{
     panic::AssertUnwindSafe,
@@ -14,19 +17,19 @@ use crate::{
     metrics::{Metrics, Operation},
 };
 
-type Answer<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
+type StoreFuture<'a, T> = BoxFuture<'a, Result<T, StoreError>>;
 
 /// [`Store`] with boxed futures, so that it can be a trait object.
 pub(crate) trait AnyStore: Send + Sync {
     fn sharing(&self) -> Sharing;
-    fn open(&mut self) -> Answer<'_, ()>;
-    fn load(&self, id: Uuid, known: Option<Version>) -> Answer<'_, Loaded>;
-    fn commit(&self, commit: Commit) -> Answer<'_, Committed>;
-    fn claim_due(&self, now: SystemTime, limit: usize) -> Answer<'_, Vec<Uuid>>;
-    fn find_by_login<'a>(&'a self, login: &'a str) -> Answer<'a, Vec<Uuid>>;
-    fn list(&self, after: Option<Uuid>, limit: usize) -> Answer<'_, Vec<Uuid>>;
-    fn now(&self) -> Answer<'_, SystemTime>;
-    fn close(&self) -> Answer<'_, ()>;
+    fn open(&mut self) -> StoreFuture<'_, ()>;
+    fn load(&self, id: Uuid, known: Option<Version>) -> StoreFuture<'_, Loaded>;
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, Committed>;
+    fn claim_due(&self, now: SystemTime, limit: usize) -> StoreFuture<'_, Vec<Uuid>>;
+    fn find_by_login<'a>(&'a self, login: &'a str) -> StoreFuture<'a, Vec<Uuid>>;
+    fn list(&self, after: Option<Uuid>, limit: usize) -> StoreFuture<'_, Vec<Uuid>>;
+    fn now(&self) -> StoreFuture<'_, SystemTime>;
+    fn close(&self) -> StoreFuture<'_, ()>;
 }
 
 // Each call is made inside its future, where a panic is caught.
@@ -35,35 +38,35 @@ impl<S: Store> AnyStore for S {
         Store::sharing(self)
     }
 
-    fn open(&mut self) -> Answer<'_, ()> {
+    fn open(&mut self) -> StoreFuture<'_, ()> {
         Box::pin(async move { Store::open(self).await })
     }
 
-    fn load(&self, id: Uuid, known: Option<Version>) -> Answer<'_, Loaded> {
+    fn load(&self, id: Uuid, known: Option<Version>) -> StoreFuture<'_, Loaded> {
         Box::pin(async move { Store::load(self, id, known).await })
     }
 
-    fn commit(&self, commit: Commit) -> Answer<'_, Committed> {
+    fn commit(&self, commit: Commit) -> StoreFuture<'_, Committed> {
         Box::pin(async move { Store::commit(self, commit).await })
     }
 
-    fn claim_due(&self, now: SystemTime, limit: usize) -> Answer<'_, Vec<Uuid>> {
+    fn claim_due(&self, now: SystemTime, limit: usize) -> StoreFuture<'_, Vec<Uuid>> {
         Box::pin(async move { Store::claim_due(self, now, limit).await })
     }
 
-    fn find_by_login<'a>(&'a self, login: &'a str) -> Answer<'a, Vec<Uuid>> {
+    fn find_by_login<'a>(&'a self, login: &'a str) -> StoreFuture<'a, Vec<Uuid>> {
         Box::pin(async move { Store::find_by_login(self, login).await })
     }
 
-    fn list(&self, after: Option<Uuid>, limit: usize) -> Answer<'_, Vec<Uuid>> {
+    fn list(&self, after: Option<Uuid>, limit: usize) -> StoreFuture<'_, Vec<Uuid>> {
         Box::pin(async move { Store::list(self, after, limit).await })
     }
 
-    fn now(&self) -> Answer<'_, SystemTime> {
+    fn now(&self) -> StoreFuture<'_, SystemTime> {
         Box::pin(async move { Store::now(self).await })
     }
 
-    fn close(&self) -> Answer<'_, ()> {
+    fn close(&self) -> StoreFuture<'_, ()> {
         Box::pin(async move { Store::close(self).await })
     }
 }
@@ -82,7 +85,7 @@ impl Backend {
         timeout: Duration,
         metrics: Metrics,
     ) -> Result<Self, Error> {
-        unwound(store.open()).await.map_err(|cause| {
+        catch_panic(store.open()).await.map_err(|cause| {
             Error::caused(
                 ErrorKind::Setup,
                 format!("the session store did not open: {cause}"),
@@ -97,11 +100,11 @@ impl Backend {
     }
 
     pub(crate) async fn commit(&self, commit: Commit) -> Result<Committed, Error> {
-        let answer = self.timed(Operation::StoreCommit, self.store.commit(commit)).await;
-        if let Ok(Committed::Conflict(_)) = answer {
+        let result = self.timed(Operation::StoreCommit, self.store.commit(commit)).await;
+        if let Ok(Committed::Conflict(_)) = result {
             self.metrics.count_conflict();
         }
-        answer.map_err(|(message, cause)| {
+        result.map_err(|(message, cause)| {
             if cause.is_outcome_unknown() {
                 let message = format!("{message}; whether the write was applied is unknown");
                 Error::caused(ErrorKind::OutcomeUnknown, message, cause)
@@ -133,25 +136,25 @@ impl Backend {
 
     /// The deadline of the shutdown bounds this call.
     pub(crate) async fn close(&self) -> Result<(), Error> {
-        unwound(self.store.close()).await.map_err(|cause| {
+        catch_panic(self.store.close()).await.map_err(|cause| {
             Error::caused(ErrorKind::Unavailable, "the session store did not close", cause)
         })
     }
 
-    async fn read<T>(&self, operation: Operation, call: Answer<'_, T>) -> Result<T, Error> {
-        let answer = self.timed(operation, call).await;
-        answer.map_err(|(message, cause)| Error::caused(ErrorKind::Unavailable, message, cause))
+    async fn read<T>(&self, operation: Operation, call: StoreFuture<'_, T>) -> Result<T, Error> {
+        let result = self.timed(operation, call).await;
+        result.map_err(|(message, cause)| Error::caused(ErrorKind::Unavailable, message, cause))
     }
 
     /// The error holds what a client may see, and the cause.
     async fn timed<T>(
         &self,
         operation: Operation,
-        call: Answer<'_, T>,
+        call: StoreFuture<'_, T>,
     ) -> Result<T, (String, StoreError)> {
         let started = self.metrics.start(operation);
-        let answer = match tokio::time::timeout(self.timeout, unwound(call)).await {
-            Ok(answer) => answer.map_err(|cause| ("the session store failed".into(), cause)),
+        let result = match tokio::time::timeout(self.timeout, catch_panic(call)).await {
+            Ok(result) => result.map_err(|cause| ("the session store failed".into(), cause)),
             Err(elapsed) => Err((
                 format!(
                     "the session store did not answer within store_timeout ({:?})",
@@ -160,12 +163,12 @@ impl Backend {
                 StoreError::outcome_unknown(elapsed),
             )),
         };
-        self.metrics.finish_store_call(started, &answer);
-        answer
+        self.metrics.finish_store_call(started, &result);
+        result
     }
 }
 
-async fn unwound<T>(call: Answer<'_, T>) -> Result<T, StoreError> {
+async fn catch_panic<T>(call: StoreFuture<'_, T>) -> Result<T, StoreError> {
     let caught = AssertUnwindSafe(call).catch_unwind().await;
     caught.unwrap_or_else(|_| Err(StoreError::outcome_unknown("the store panicked")))
 }

@@ -1,3 +1,7 @@
+//! The [`Store`] trait and the types that pass through it.
+//!
+//! Each rule stated here is checked by the `conformance` suite, unless that says otherwise.
+
 use std::{
     collections::BTreeMap,
     time::{Duration, SystemTime},
@@ -7,7 +11,8 @@ use uuid::Uuid;
 
 use super::StoreError;
 
-/// How long an id stays out of [`Store::claim_due`] after it was returned.
+/// How long [`Store::claim_due`] hides an id after returning it, so that one node handles it.
+#[doc(alias("lease", "visibility timeout"))]
 pub const CLAIM: Duration = Duration::from_secs(5);
 
 /// The content of a record: names and values, both opaque bytes.
@@ -20,6 +25,7 @@ pub type Fields = BTreeMap<Vec<u8>, Vec<u8>>;
 ///
 /// The futures are polled on HTTP workers, each with a tokio runtime of its own, so they must not
 /// block. They are dropped when the store timeout passes. A panic fails that call alone.
+#[doc(alias("backend", "storage", "SessionStore"))]
 pub trait Store: Send + Sync + 'static {
     /// Whether other processes may change the records.
     fn sharing(&self) -> Sharing;
@@ -48,6 +54,7 @@ pub trait Store: Send + Sync + 'static {
     /// Returns at most `limit` records whose [`due`](Write::due) time is not after `now`, and
     /// fewer only if there are no more. Each counts as due at `now` + [`CLAIM`] until a commit
     /// sets another time, so a record that nobody can handle does not hide the others.
+    #[doc(alias("sweep", "expired", "lease"))]
     fn claim_due(
         &self,
         now: SystemTime,
@@ -95,6 +102,7 @@ pub enum Sharing {
 /// Versions are random, not counted: a server that loses writes in a failover never gives one
 /// version to two states, and a store can recognise a commit that it has already applied.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[doc(alias("revision", "etag"))]
 pub struct Version(pub u64);
 
 /// The answer to [`Store::load`].
@@ -124,6 +132,7 @@ pub enum Committed {
 /// A compare-and-set on one record.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias("cas", "compare_and_swap"))]
 pub struct Commit {
     /// The record.
     pub id: Uuid,
@@ -142,9 +151,11 @@ pub struct Write {
     /// Fields to set, or with `None` to remove, each named once. The others stay. May be empty.
     pub fields: Vec<(Vec<u8>, Option<Vec<u8>>)>,
     /// When [`Store::claim_due`] should return the record, to the millisecond; `None` is never.
+    #[doc(alias("deadline", "expires_at"))]
     pub due: Option<SystemTime>,
     /// How long from now the record is needed at most; `None` is for ever. A store may drop it some
     /// time after that, as a backstop for when no node is running.
+    #[doc(alias = "ttl")]
     pub keep_for: Option<Duration>,
     /// Everything that [`Store::find_by_login`] finds the record by from now on, each 32
     /// hexadecimal digits and listed once.

@@ -1,3 +1,5 @@
+//! The error of a store, which says whether a failed commit may have been applied.
+
 use std::{error::Error, fmt};
 
 type Cause = Box<dyn Error + Send + Sync>;

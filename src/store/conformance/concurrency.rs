@@ -10,14 +10,14 @@ use tokio::{runtime, sync::oneshot};
 use uuid::Uuid;
 
 use super::{
-    Verdict, ensure,
+    CheckResult, ensure,
+    expected::{ExpectedRecord, set, whole_now, write},
     indexes::{create_all, finds, indexed, login, same_ids},
-    record::{Record, set, whole_now, write},
 };
 use crate::store::{Committed, Sharing, Store, Write};
 
-pub(super) async fn one_of_racing_commits_wins(store: Arc<impl Store>) -> Verdict {
-    let mut record = Record::absent(Uuid::new_v4());
+pub(super) async fn one_of_racing_commits_wins(store: Arc<impl Store>) -> CheckResult {
+    let mut record = ExpectedRecord::absent(Uuid::new_v4());
     // The rounds race to create, to write, and to write against a delete at each place in the line.
     for round in 0..18_usize {
         let deleter = round.checked_sub(2).filter(|_| record.version.is_some());
@@ -41,17 +41,17 @@ pub(super) async fn one_of_racing_commits_wins(store: Arc<impl Store>) -> Verdic
     Ok(())
 }
 
-pub(super) async fn a_load_never_sees_half_a_commit(store: Arc<impl Store>) -> Verdict {
-    let mut record = Record::create(&*store, every_field(0)).await?;
+pub(super) async fn a_load_never_sees_half_a_commit(store: Arc<impl Store>) -> CheckResult {
+    let mut record = ExpectedRecord::create(&*store, every_field(0)).await?;
     for round in 1..30 {
         let commit = record.commit(every_field(round));
         let next = record.after(&commit);
         let loads = async {
             for _ in 0..4 {
-                let seen = Record::load(&*store, record.id).await?;
+                let seen = ExpectedRecord::load(&*store, record.id).await?;
                 ensure!(seen == record || seen == next, "a load mixed two versions");
             }
-            Verdict::Ok(())
+            CheckResult::Ok(())
         };
         try_join(async { Ok(store.commit(commit).await?) }, loads).await?;
         record = next;
@@ -59,14 +59,14 @@ pub(super) async fn a_load_never_sees_half_a_commit(store: Arc<impl Store>) -> V
     record.is_stored(&*store).await
 }
 
-pub(super) async fn racing_claims_share_no_record(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn racing_claims_share_no_record(store: Arc<impl Store>) -> CheckResult {
     let now = whole_now(&*store).await?;
     let due = create_all(&*store, (0..100).map(|_| indexed(now, &[]))).await?;
     let claims = try_join_all((0..8).map(|_| store.claim_due(now, 20))).await?;
     same_ids("the claims", claims.concat(), &due)
 }
 
-pub(super) async fn calls_work_from_other_runtimes(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn calls_work_from_other_runtimes(store: Arc<impl Store>) -> CheckResult {
     const THREADS: usize = 4;
     const INCREMENTS: usize = 10;
     let id = Uuid::new_v4();
@@ -85,20 +85,20 @@ pub(super) async fn calls_work_from_other_runtimes(store: Arc<impl Store>) -> Ve
         });
         try_join_all(workers).await?;
         let (counted, made) =
-            (count(&Record::load(&*store, id).await?), wave * THREADS * INCREMENTS);
+            (count(&ExpectedRecord::load(&*store, id).await?), wave * THREADS * INCREMENTS);
         ensure!(counted == made, "{made} increments gave {counted}");
     }
     Ok(())
 }
 
-pub(super) async fn a_dropped_commit_is_all_or_nothing(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_dropped_commit_is_all_or_nothing(store: Arc<impl Store>) -> CheckResult {
     for round in 0..20 {
-        let before = Record::create(&*store, every_field(0)).await?;
+        let before = ExpectedRecord::create(&*store, every_field(0)).await?;
         let dropped = before.commit(every_field(1));
         let after = before.after(&dropped);
         abandon(store.commit(dropped), round % 4).await;
 
-        let mut seen = Record::load(&*store, before.id).await?;
+        let mut seen = ExpectedRecord::load(&*store, before.id).await?;
         ensure!(seen == before || seen == after, "a part of it was applied");
         let probe = seen.commit(write([set("probe", "")]));
         seen = match store.commit(probe.clone()).await? {
@@ -117,9 +117,9 @@ pub(super) async fn a_dropped_commit_is_all_or_nothing(store: Arc<impl Store>) -
     Ok(())
 }
 
-pub(super) async fn dropped_reads_disturb_no_other_call(store: Arc<impl Store>) -> Verdict {
-    let ignored = Record::create(&*store, write([set("a", "ignored")])).await?;
-    let mut record = Record::create(&*store, write([set("a", "wanted")])).await?;
+pub(super) async fn dropped_reads_disturb_no_other_call(store: Arc<impl Store>) -> CheckResult {
+    let ignored = ExpectedRecord::create(&*store, write([set("a", "ignored")])).await?;
+    let mut record = ExpectedRecord::create(&*store, write([set("a", "wanted")])).await?;
     let now = whole_now(&*store).await?;
     for turns in 0..4 {
         abandon(store.load(ignored.id, None), turns).await;
@@ -139,12 +139,12 @@ fn every_field(value: u8) -> Write {
 }
 
 /// The counter is the length of a field.
-fn count(record: &Record) -> usize {
+fn count(record: &ExpectedRecord) -> usize {
     record.fields.get(&b"count"[..]).map_or(0, Vec::len)
 }
 
-async fn increment(store: &impl Store, id: Uuid) -> Verdict {
-    let mut held = Record::load(store, id).await?;
+async fn increment(store: &impl Store, id: Uuid) -> CheckResult {
+    let mut held = ExpectedRecord::load(store, id).await?;
     loop {
         let next = write([set("count", vec![0; count(&held) + 1])]);
         let Committed::Conflict(loaded) = store.commit(held.commit(next)).await? else {
@@ -170,11 +170,11 @@ async fn abandon(call: impl Future, turns: usize) {
 }
 
 /// Runs `work` as an HTTP worker would, and returns once its runtime is gone.
-async fn on_own_runtime(work: impl Future<Output = Verdict> + Send + 'static) -> Verdict {
-    let (done, verdict) = oneshot::channel();
+async fn on_own_runtime(work: impl Future<Output = CheckResult> + Send + 'static) -> CheckResult {
+    let (done, result) = oneshot::channel();
     let runtime = || runtime::Builder::new_current_thread().enable_all().build();
     thread::Builder::new().spawn(move || {
         let _ = done.send(runtime().map(|runtime| runtime.block_on(work)));
     })?;
-    verdict.await.map_err(|_| "it panicked on another thread")??
+    result.await.map_err(|_| "it panicked on another thread")??
 }

@@ -9,21 +9,21 @@ use futures_util::future::try_join_all;
 use uuid::Uuid;
 
 use super::{
-    Verdict, ensure,
-    record::{DAY, Record, set, whole_now, write},
+    CheckResult, ensure,
+    expected::{DAY, ExpectedRecord, set, whole_now, write},
 };
 use crate::store::{CLAIM, Store, Write};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
-pub(super) async fn a_record_is_due_to_the_millisecond(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_record_is_due_to_the_millisecond(store: Arc<impl Store>) -> CheckResult {
     let now = whole_now(&*store).await?;
     let never = Write { keep_for: None, ..write([]) };
-    Record::create(&*store, never).await?;
+    ExpectedRecord::create(&*store, never).await?;
     let centuries = DAY * 365 * 300;
     for due in [now - DAY, now, now + MILLISECOND, now + centuries] {
         let lasting = Write { keep_for: Some(centuries + DAY), ..indexed(due, &[]) };
-        let mut record = Record::create(&*store, lasting).await?;
+        let mut record = ExpectedRecord::create(&*store, lasting).await?;
         claims(&*store, due - MILLISECOND, &[]).await?;
         claims(&*store, due, &[record.id]).await?;
         // Being due, or claimed, neither removes a record nor moves its version.
@@ -33,9 +33,9 @@ pub(super) async fn a_record_is_due_to_the_millisecond(store: Arc<impl Store>) -
     Ok(())
 }
 
-pub(super) async fn a_claim_hides_a_record_until_it_lapses(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_claim_hides_a_record_until_it_lapses(store: Arc<impl Store>) -> CheckResult {
     let due = whole_now(&*store).await?;
-    let record = Record::create(&*store, indexed(due, &[])).await?;
+    let record = ExpectedRecord::create(&*store, indexed(due, &[])).await?;
     let mut now = due + DAY / 2;
     for _ in 0..3 {
         claims(&*store, now, &[record.id]).await?;
@@ -46,9 +46,9 @@ pub(super) async fn a_claim_hides_a_record_until_it_lapses(store: Arc<impl Store
     Ok(())
 }
 
-pub(super) async fn a_commit_replaces_the_due_time(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_commit_replaces_the_due_time(store: Arc<impl Store>) -> CheckResult {
     let now = whole_now(&*store).await?;
-    let mut record = Record::create(&*store, indexed(now, &[])).await?;
+    let mut record = ExpectedRecord::create(&*store, indexed(now, &[])).await?;
     // Later than before; then, while claimed, earlier than the claim's end and later than it.
     for due in [now + CLAIM, now + CLAIM + MILLISECOND, now + CLAIM * 9] {
         record.apply(&*store, indexed(due, &[])).await?;
@@ -63,7 +63,7 @@ pub(super) async fn a_commit_replaces_the_due_time(store: Arc<impl Store>) -> Ve
 
 pub(super) async fn claims_fill_their_limit_and_reach_every_record(
     store: Arc<impl Store>,
-) -> Verdict {
+) -> CheckResult {
     let now = whole_now(&*store).await?;
     let dues = (0..250).map(|n| indexed(now - MILLISECOND * (n % 5), &[]));
     let due = create_all(&*store, dues).await?;
@@ -82,10 +82,10 @@ pub(super) async fn claims_fill_their_limit_and_reach_every_record(
     same_ids("the claims", claimed, &due)
 }
 
-pub(super) async fn logins_are_those_of_the_last_commit(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn logins_are_those_of_the_last_commit(store: Arc<impl Store>) -> CheckResult {
     let due = whole_now(&*store).await? + DAY;
-    let mut one = Record::create(&*store, indexed(due, &[1, 2])).await?;
-    let other = Record::create(&*store, indexed(due, &[2])).await?;
+    let mut one = ExpectedRecord::create(&*store, indexed(due, &[1, 2])).await?;
+    let other = ExpectedRecord::create(&*store, indexed(due, &[2])).await?;
     finds(&*store, 1, &[one.id]).await?;
     finds(&*store, 2, &[one.id, other.id]).await?;
     finds(&*store, 3, &[]).await?;
@@ -108,9 +108,11 @@ pub(super) async fn logins_are_those_of_the_last_commit(store: Arc<impl Store>) 
     finds(&*store, 4, &crowd).await
 }
 
-pub(super) async fn a_write_without_reindex_keeps_the_indexes(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_write_without_reindex_keeps_the_indexes(
+    store: Arc<impl Store>,
+) -> CheckResult {
     let due = whole_now(&*store).await? + DAY / 2;
-    let mut record = Record::create(&*store, indexed(due, &[1])).await?;
+    let mut record = ExpectedRecord::create(&*store, indexed(due, &[1])).await?;
     let same =
         |value: &str| Write { fields: vec![set("a", value)], reindex: false, ..indexed(due, &[1]) };
     record.apply(&*store, same("1")).await?;
@@ -125,9 +127,9 @@ pub(super) async fn a_write_without_reindex_keeps_the_indexes(store: Arc<impl St
     claims(&*store, due + DAY, &[]).await
 }
 
-pub(super) async fn a_conflict_changes_no_index(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_conflict_changes_no_index(store: Arc<impl Store>) -> CheckResult {
     let now = whole_now(&*store).await?;
-    let mut record = Record::create(&*store, write([])).await?;
+    let mut record = ExpectedRecord::create(&*store, write([])).await?;
     let stale = record.clone();
     record.apply(&*store, indexed(now + CLAIM, &[1])).await?;
     for refused in [Some(indexed(now, &[2])), None] {
@@ -144,10 +146,10 @@ pub(super) async fn a_conflict_changes_no_index(store: Arc<impl Store>) -> Verdi
     is_in_no_index(&*store, now + DAY, 2).await
 }
 
-pub(super) async fn a_delete_clears_the_indexes(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn a_delete_clears_the_indexes(store: Arc<impl Store>) -> CheckResult {
     let now = whole_now(&*store).await?;
-    let mut claimed = Record::create(&*store, indexed(now, &[1])).await?;
-    let mut waiting = Record::create(&*store, indexed(now + CLAIM, &[1])).await?;
+    let mut claimed = ExpectedRecord::create(&*store, indexed(now, &[1])).await?;
+    let mut waiting = ExpectedRecord::create(&*store, indexed(now + CLAIM, &[1])).await?;
     claims(&*store, now, &[claimed.id]).await?;
     claimed.apply(&*store, None).await?;
     finds(&*store, 1, &[waiting.id]).await?;
@@ -155,10 +157,10 @@ pub(super) async fn a_delete_clears_the_indexes(store: Arc<impl Store>) -> Verdi
     is_in_no_index(&*store, now + DAY, 1).await
 }
 
-pub(super) async fn ids_are_listed_in_ascending_pages(store: Arc<impl Store>) -> Verdict {
+pub(super) async fn ids_are_listed_in_ascending_pages(store: Arc<impl Store>) -> CheckResult {
     let mut ids = create_all(&*store, (0..120).map(|_| write([]))).await?;
     for id in [Uuid::nil(), Uuid::max()] {
-        Record::absent(id).apply(&*store, write([])).await?;
+        ExpectedRecord::absent(id).apply(&*store, write([])).await?;
         ids.push(id);
     }
     ids.sort_unstable();
@@ -189,17 +191,17 @@ pub(super) fn login(number: u128) -> String {
 pub(super) async fn create_all(
     store: &impl Store,
     writes: impl Iterator<Item = Write>,
-) -> Verdict<Vec<Uuid>> {
+) -> CheckResult<Vec<Uuid>> {
     let writes: Vec<Write> = writes.collect();
     let mut ids = Vec::new();
     for chunk in writes.chunks(50) {
-        let creations = chunk.iter().map(|one| Record::create(store, one.clone()));
+        let creations = chunk.iter().map(|one| ExpectedRecord::create(store, one.clone()));
         ids.extend(try_join_all(creations).await?.iter().map(|made| made.id));
     }
     Ok(ids)
 }
 
-pub(super) fn same_ids(what: &str, mut found: Vec<Uuid>, wanted: &[Uuid]) -> Verdict {
+pub(super) fn same_ids(what: &str, mut found: Vec<Uuid>, wanted: &[Uuid]) -> CheckResult {
     let missing = wanted.iter().filter(|id| !found.contains(id)).count();
     let mut wanted = wanted.to_vec();
     wanted.sort_unstable();
@@ -213,18 +215,18 @@ pub(super) fn same_ids(what: &str, mut found: Vec<Uuid>, wanted: &[Uuid]) -> Ver
     Ok(())
 }
 
-async fn claims(store: &impl Store, now: SystemTime, wanted: &[Uuid]) -> Verdict {
+async fn claims(store: &impl Store, now: SystemTime, wanted: &[Uuid]) -> CheckResult {
     let found = store.claim_due(now, 100).await?;
     same_ids(&format!("a claim at {now:?}"), found, wanted)
 }
 
-pub(super) async fn finds(store: &impl Store, number: u128, wanted: &[Uuid]) -> Verdict {
+pub(super) async fn finds(store: &impl Store, number: u128, wanted: &[Uuid]) -> CheckResult {
     let login = login(number);
     let found = store.find_by_login(&login).await?;
     same_ids(&format!("the search for {login}"), found, wanted)
 }
 
-async fn is_in_no_index(store: &impl Store, now: SystemTime, login: u128) -> Verdict {
+async fn is_in_no_index(store: &impl Store, now: SystemTime, login: u128) -> CheckResult {
     finds(store, login, &[]).await?;
     claims(store, now, &[]).await?;
     same_ids("the list", store.list(None, 10).await?, &[])

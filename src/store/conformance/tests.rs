@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use tokio::task::yield_now;
 use uuid::Uuid;
 
-use super::{panic_text, run};
+use super::{run, runner::panic_text};
 use crate::store::{CLAIM, Commit, Committed, Fields, Loaded, Sharing, Store, StoreError, Version};
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -12,7 +12,7 @@ use std::{
 
 use redb::{BackendError, StorageBackend, backends::FileBackend};
 
-use super::{fault::Fault, headroom};
+use super::{error::FileError, headroom};
 
 pub(super) type Storage = Arc<dyn StorageBackend>;
 
@@ -20,21 +20,21 @@ pub(super) type Storage = Arc<dyn StorageBackend>;
 pub(super) struct LockedFile(File);
 
 impl LockedFile {
-    pub(super) fn open(path: &Path) -> Result<Self, Fault> {
+    pub(super) fn open(path: &Path) -> Result<Self, FileError> {
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(false);
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let file = options.open(path).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => Fault::NoDirectory,
-            io::ErrorKind::IsADirectory => Fault::NotAFile,
+            io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => FileError::NoDirectory,
+            io::ErrorKind::IsADirectory => FileError::NotAFile,
             _ => error.into(),
         })?;
         if !file.metadata()?.is_file() {
-            return Err(Fault::NotAFile);
+            return Err(FileError::NotAFile);
         }
         file.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => Fault::InUse,
+            TryLockError::WouldBlock => FileError::InUse,
             TryLockError::Error(error) => error.into(),
         })?;
         let locked = Self(file);
@@ -55,13 +55,13 @@ impl LockedFile {
         }))
     }
 
-    pub(super) fn make_private(&self) -> Result<(), Fault> {
+    pub(super) fn make_private(&self) -> Result<(), FileError> {
         #[cfg(unix)]
         {
             use std::{fs::Permissions, os::unix::fs::PermissionsExt};
             if self.0.metadata()?.permissions().mode() & 0o077 != 0 {
                 let set = self.0.set_permissions(Permissions::from_mode(0o600));
-                set.map_err(|error| Fault::NotPrivate(Arc::new(error)))?;
+                set.map_err(|error| FileError::NotPrivate(Arc::new(error)))?;
             }
         }
         Ok(())
@@ -132,7 +132,7 @@ fn reserve(_: &File, _offset: u64, _len: u64) -> io::Result<()> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Access {
+pub(super) enum OpenMode {
     Write,
     /// Writes are dropped. redb's own read-only mode refuses a file that a crash left.
     Inspect,
@@ -140,16 +140,16 @@ pub(super) enum Access {
 
 /// What one redb instance sees of the storage.
 #[derive(Debug, Clone)]
-pub(super) struct Gate {
+pub(super) struct GuardedStorage {
     storage: Storage,
-    access: Access,
+    access: OpenMode,
     shut: Arc<AtomicBool>,
     /// The length that redb last set, which it relies on. The storage may be longer.
     len: Arc<AtomicU64>,
 }
 
-impl Gate {
-    pub(super) fn new(storage: &Storage, access: Access) -> Result<Self, Fault> {
+impl GuardedStorage {
+    pub(super) fn new(storage: &Storage, access: OpenMode) -> Result<Self, FileError> {
         let len = Arc::new(storage.len()?.into());
         Ok(Self { storage: Arc::clone(storage), access, shut: Arc::default(), len })
     }
@@ -160,7 +160,7 @@ impl Gate {
     }
 
     /// The bytes of the storage beyond the end that redb knows.
-    pub(super) fn surplus(&self) -> Result<u64, Fault> {
+    pub(super) fn surplus(&self) -> Result<u64, FileError> {
         Ok(self.storage.len()?.saturating_sub(self.len()?))
     }
 
@@ -177,13 +177,13 @@ impl Gate {
     ) -> Result<(), BackendError> {
         let storage = self.storage()?;
         match self.access {
-            Access::Write => change(storage),
-            Access::Inspect => Ok(()),
+            OpenMode::Write => change(storage),
+            OpenMode::Inspect => Ok(()),
         }
     }
 }
 
-impl StorageBackend for Gate {
+impl StorageBackend for GuardedStorage {
     fn len(&self) -> Result<u64, BackendError> {
         Ok(self.len.load(Ordering::Relaxed))
     }

@@ -5,7 +5,7 @@
 
 use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
 
-use super::fault::Fault;
+use super::error::FileError;
 
 const PAGE_BYTES: usize = 4096;
 
@@ -22,7 +22,7 @@ pub(super) fn require(
     transaction: &WriteTransaction,
     file_bytes: u64,
     surplus: u64,
-) -> Result<(), Fault> {
+) -> Result<(), FileError> {
     // Each commit also stores redb's map of free pages, in one piece, at two bits for each page.
     let map_bytes = (file_bytes / PAGE_BYTES as u64 / 3) as usize;
     // Spares a small file, whose end redb cuts off at each commit, from growing back each time.
@@ -52,7 +52,7 @@ pub(super) fn set_apart(
     table: &mut Table<'_, &'static [u8], &'static [u8]>,
     key: &[u8],
     value: &[u8],
-) -> Result<(), Fault> {
+) -> Result<(), FileError> {
     let is_large = |key: &[u8], value: &[u8]| key.len() + value.len() >= PAGE_BYTES;
     if !is_large(key, value) {
         return Ok(());

@@ -11,7 +11,7 @@ use std::{
 use redb::{ReadTransaction, ReadableTable, Table, TableDefinition, TableError, WriteTransaction};
 use uuid::Uuid;
 
-use super::{fault::Fault, headroom};
+use super::{error::FileError, headroom};
 use crate::store::{CLAIM, Commit, Committed, Fields, Loaded, Version, Write};
 
 const LAYOUT: u64 = 1;
@@ -20,7 +20,7 @@ type Bytes = &'static [u8];
 
 /// Marks the file as ours, in every layout. Holds `layout`, and `transaction`, a count of them.
 const META: TableDefinition<&str, u64> = TableDefinition::new("actix-subsession");
-/// id → [`Head`]
+/// id → [`Metadata`]
 const HEADS: TableDefinition<u128, Bytes> = TableDefinition::new("heads");
 /// id, name → value
 const FIELDS: TableDefinition<Bytes, Bytes> = TableDefinition::new("fields");
@@ -34,15 +34,15 @@ const LOGIN_BYTES: usize = 32;
 const NEVER: u64 = u64::MAX;
 
 /// A record's version, and where it stands in the indexes.
-struct Head {
+struct Metadata {
     version: Version,
     due: u64,
     /// One after the other.
     logins: Vec<u8>,
 }
 
-impl Head {
-    fn get(heads: &impl ReadableTable<u128, Bytes>, id: Uuid) -> Result<Option<Self>, Fault> {
+impl Metadata {
+    fn get(heads: &impl ReadableTable<u128, Bytes>, id: Uuid) -> Result<Option<Self>, FileError> {
         let Some(stored) = heads.get(id.as_u128())? else {
             return Ok(None);
         };
@@ -61,20 +61,20 @@ impl Head {
     }
 }
 
-pub(super) fn create(transaction: &WriteTransaction) -> Result<(), Fault> {
+pub(super) fn create(transaction: &WriteTransaction) -> Result<(), FileError> {
     transaction.open_table(META)?.insert("layout", LAYOUT)?;
     Tables::open(transaction).map(drop)
 }
 
-pub(super) fn recognise(transaction: &ReadTransaction) -> Result<(), Fault> {
+pub(super) fn recognise(transaction: &ReadTransaction) -> Result<(), FileError> {
     let meta = transaction.open_table(META).map_err(|error| match error {
         TableError::Storage(error) => error.into(),
-        _ => Fault::Foreign,
+        _ => FileError::Foreign,
     })?;
     match meta.get("layout")?.map(|layout| layout.value()) {
         Some(LAYOUT) => {}
-        Some(newer) if newer > LAYOUT => return Err(Fault::NewerLayout(newer)),
-        _ => return Err(Fault::Foreign),
+        Some(newer) if newer > LAYOUT => return Err(FileError::NewerLayout(newer)),
+        _ => return Err(FileError::Foreign),
     }
     // A write would silently replace a missing table with an empty one.
     transaction.open_table(HEADS)?;
@@ -85,18 +85,18 @@ pub(super) fn recognise(transaction: &ReadTransaction) -> Result<(), Fault> {
 }
 
 /// Gives the transaction the next number, by which we can later tell whether it landed.
-pub(super) fn number_transaction(transaction: &WriteTransaction) -> Result<u64, Fault> {
+pub(super) fn number_transaction(transaction: &WriteTransaction) -> Result<u64, FileError> {
     let mut meta = transaction.open_table(META)?;
     let number = transaction_in(&meta)?.wrapping_add(1);
     meta.insert("transaction", number)?;
     Ok(number)
 }
 
-pub(super) fn last_transaction(transaction: &ReadTransaction) -> Result<u64, Fault> {
+pub(super) fn last_transaction(transaction: &ReadTransaction) -> Result<u64, FileError> {
     transaction_in(&transaction.open_table(META)?)
 }
 
-fn transaction_in(meta: &impl ReadableTable<&'static str, u64>) -> Result<u64, Fault> {
+fn transaction_in(meta: &impl ReadableTable<&'static str, u64>) -> Result<u64, FileError> {
     Ok(meta.get("transaction")?.map_or(0, |number| number.value()))
 }
 
@@ -104,21 +104,21 @@ pub(super) fn load(
     transaction: &ReadTransaction,
     id: Uuid,
     known: Option<Version>,
-) -> Result<Loaded, Fault> {
-    let head = Head::get(&transaction.open_table(HEADS)?, id)?;
-    loaded(&transaction.open_table(FIELDS)?, id, head, known)
+) -> Result<Loaded, FileError> {
+    let metadata = Metadata::get(&transaction.open_table(HEADS)?, id)?;
+    loaded(&transaction.open_table(FIELDS)?, id, metadata, known)
 }
 
 fn loaded(
     fields: &impl ReadableTable<Bytes, Bytes>,
     id: Uuid,
-    head: Option<Head>,
+    metadata: Option<Metadata>,
     known: Option<Version>,
-) -> Result<Loaded, Fault> {
-    let version = match head {
+) -> Result<Loaded, FileError> {
+    let version = match metadata {
         None => return Ok(Loaded::Missing),
-        Some(head) if Some(head.version) == known => return Ok(Loaded::Unchanged),
-        Some(head) => head.version,
+        Some(metadata) if Some(metadata.version) == known => return Ok(Loaded::Unchanged),
+        Some(metadata) => metadata.version,
     };
     let prefix = &id.as_bytes()[..];
     let mut all = Fields::new();
@@ -135,7 +135,7 @@ fn loaded(
 pub(super) fn find_by_login(
     transaction: &ReadTransaction,
     login: &str,
-) -> Result<Vec<Uuid>, Fault> {
+) -> Result<Vec<Uuid>, FileError> {
     let first = index_key(login.as_bytes(), Uuid::nil());
     let last = index_key(login.as_bytes(), Uuid::max());
     let logins = transaction.open_table(LOGINS)?;
@@ -146,7 +146,7 @@ pub(super) fn list(
     transaction: &ReadTransaction,
     after: Option<Uuid>,
     limit: usize,
-) -> Result<Vec<Uuid>, Fault> {
+) -> Result<Vec<Uuid>, FileError> {
     let start = after.map_or(Bound::Unbounded, |id| Bound::Excluded(id.as_u128()));
     let heads = transaction.open_table(HEADS)?;
     (heads.range((start, Bound::Unbounded))?.take(limit))
@@ -156,8 +156,8 @@ pub(super) fn list(
 
 /// What a transaction has done, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Change {
-    None,
+pub(super) enum Growth {
+    Unchanged,
     /// Gives back about as many pages as it takes, or more, and so may use the headroom.
     NoGrowth,
     MayGrow,
@@ -169,41 +169,41 @@ pub(super) struct Tables<'t> {
     fields: Table<'t, Bytes, Bytes>,
     due: Table<'t, Bytes, ()>,
     logins: Table<'t, Bytes, ()>,
-    change: Change,
+    growth: Growth,
 }
 
 impl<'t> Tables<'t> {
-    pub(super) fn open(transaction: &'t WriteTransaction) -> Result<Self, Fault> {
+    pub(super) fn open(transaction: &'t WriteTransaction) -> Result<Self, FileError> {
         Ok(Self {
             heads: transaction.open_table(HEADS)?,
             fields: transaction.open_table(FIELDS)?,
             due: transaction.open_table(DUE)?,
             logins: transaction.open_table(LOGINS)?,
-            change: Change::None,
+            growth: Growth::Unchanged,
         })
     }
 
     /// Closes the tables, and tells what there is to commit.
-    pub(super) fn into_change(self) -> Change {
-        self.change
+    pub(super) fn into_growth(self) -> Growth {
+        self.growth
     }
 
-    pub(super) fn commit(&mut self, commit: &Commit) -> Result<Committed, Fault> {
+    pub(super) fn commit(&mut self, commit: &Commit) -> Result<Committed, FileError> {
         let id = commit.id;
-        let head = Head::get(&self.heads, id)?;
-        if head.as_ref().map(|head| head.version) != commit.expected {
-            return loaded(&self.fields, id, head, commit.expected).map(Committed::Conflict);
+        let metadata = Metadata::get(&self.heads, id)?;
+        if metadata.as_ref().map(|metadata| metadata.version) != commit.expected {
+            return loaded(&self.fields, id, metadata, commit.expected).map(Committed::Conflict);
         }
-        let change = match (&commit.write, head) {
-            (Some(write), head) => self.write(id, head, write)?,
-            (None, Some(head)) => self.delete(id, &head).map(|()| Change::NoGrowth)?,
-            (None, None) => Change::None,
+        let growth = match (&commit.write, metadata) {
+            (Some(write), metadata) => self.write(id, metadata, write)?,
+            (None, Some(metadata)) => self.delete(id, &metadata).map(|()| Growth::NoGrowth)?,
+            (None, None) => Growth::Unchanged,
         };
-        self.change = self.change.max(change);
+        self.growth = self.growth.max(growth);
         Ok(Committed::Applied)
     }
 
-    pub(super) fn claim(&mut self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, Fault> {
+    pub(super) fn claim(&mut self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, FileError> {
         let now = milliseconds(now);
         let last = index_key(&now.to_be_bytes(), Uuid::max());
         let keys: Vec<Vec<u8>> = (self.due.range(..=&last[..])?.take(limit))
@@ -211,33 +211,39 @@ impl<'t> Tables<'t> {
             .collect::<Result<_, _>>()?;
         let mut claimed = Vec::with_capacity(keys.len());
         for key in keys {
-            self.change = self.change.max(Change::NoGrowth);
+            self.growth = self.growth.max(Growth::NoGrowth);
             self.due.remove(&key[..])?;
             let id = indexed_id(&key)?;
-            if let Some(mut head) = Head::get(&self.heads, id)? {
-                head.due = now.saturating_add(CLAIM.as_millis() as u64);
-                self.move_due(id, NEVER, head.due)?;
-                self.heads.insert(id.as_u128(), &head.encode()[..])?;
+            if let Some(mut metadata) = Metadata::get(&self.heads, id)? {
+                metadata.due = now.saturating_add(CLAIM.as_millis() as u64);
+                self.move_due(id, NEVER, metadata.due)?;
+                self.heads.insert(id.as_u128(), &metadata.encode()[..])?;
                 claimed.push(id);
             }
         }
         Ok(claimed)
     }
 
-    fn write(&mut self, id: Uuid, head: Option<Head>, write: &Write) -> Result<Change, Fault> {
-        let reindex = write.reindex || head.is_none();
-        let (due, logins) = head.map_or((NEVER, Vec::new()), |head| (head.due, head.logins));
-        let mut head = Head { version: write.version, due, logins };
+    fn write(
+        &mut self,
+        id: Uuid,
+        metadata: Option<Metadata>,
+        write: &Write,
+    ) -> Result<Growth, FileError> {
+        let reindex = write.reindex || metadata.is_none();
+        let (due, logins) =
+            metadata.map_or((NEVER, Vec::new()), |metadata| (metadata.due, metadata.logins));
+        let mut metadata = Metadata { version: write.version, due, logins };
         let (mut added, mut removed) = (0, 0);
         if reindex {
             let due = write.due.map_or(NEVER, milliseconds);
             let logins = write.logins.concat().into_bytes();
-            self.move_due(id, head.due, due)?;
-            self.move_logins(id, &head.logins, &logins)?;
-            (added, removed) = (logins.len(), head.logins.len());
-            (head.due, head.logins) = (due, logins);
+            self.move_due(id, metadata.due, due)?;
+            self.move_logins(id, &metadata.logins, &logins)?;
+            (added, removed) = (logins.len(), metadata.logins.len());
+            (metadata.due, metadata.logins) = (due, logins);
         }
-        self.heads.insert(id.as_u128(), &head.encode()[..])?;
+        self.heads.insert(id.as_u128(), &metadata.encode()[..])?;
         for (name, value) in &write.fields {
             let key = [id.as_bytes(), &name[..]].concat();
             removed += match value {
@@ -252,12 +258,12 @@ impl<'t> Tables<'t> {
         }
         // Moving an entry of an index can split a page.
         let may_grow = added > removed || (added == removed && reindex);
-        Ok(if may_grow { Change::MayGrow } else { Change::NoGrowth })
+        Ok(if may_grow { Growth::MayGrow } else { Growth::NoGrowth })
     }
 
-    fn delete(&mut self, id: Uuid, head: &Head) -> Result<(), Fault> {
-        self.move_due(id, head.due, NEVER)?;
-        self.move_logins(id, &head.logins, &[])?;
+    fn delete(&mut self, id: Uuid, metadata: &Metadata) -> Result<(), FileError> {
+        self.move_due(id, metadata.due, NEVER)?;
+        self.move_logins(id, &metadata.logins, &[])?;
         self.heads.remove(id.as_u128())?;
         let next = id.as_u128().checked_add(1).map(u128::to_be_bytes);
         let start = Bound::Included(&id.as_bytes()[..]);
@@ -265,7 +271,7 @@ impl<'t> Tables<'t> {
         Ok(self.fields.retain_in((start, end), |_, _| false)?)
     }
 
-    fn move_due(&mut self, id: Uuid, from: u64, to: u64) -> Result<(), Fault> {
+    fn move_due(&mut self, id: Uuid, from: u64, to: u64) -> Result<(), FileError> {
         if from != to && from != NEVER {
             self.due.remove(&index_key(&from.to_be_bytes(), id)[..])?;
         }
@@ -275,7 +281,7 @@ impl<'t> Tables<'t> {
         Ok(())
     }
 
-    fn move_logins(&mut self, id: Uuid, from: &[u8], to: &[u8]) -> Result<(), Fault> {
+    fn move_logins(&mut self, id: Uuid, from: &[u8], to: &[u8]) -> Result<(), FileError> {
         if from != to {
             for login in from.chunks(LOGIN_BYTES) {
                 self.logins.remove(&index_key(login, id)[..])?;
@@ -292,7 +298,7 @@ fn index_key(prefix: &[u8], id: Uuid) -> Vec<u8> {
     [prefix, id.as_bytes()].concat()
 }
 
-fn indexed_id(key: &[u8]) -> Result<Uuid, Fault> {
+fn indexed_id(key: &[u8]) -> Result<Uuid, FileError> {
     let id = key.last_chunk::<ID_BYTES>().ok_or_else(cut_short)?;
     Ok(Uuid::from_bytes(*id))
 }
@@ -302,6 +308,6 @@ fn milliseconds(time: SystemTime) -> u64 {
     elapsed.as_millis().try_into().unwrap_or(NEVER)
 }
 
-fn cut_short() -> Fault {
-    Fault::Damaged("an entry is cut short".to_owned())
+fn cut_short() -> FileError {
+    FileError::Damaged("an entry is cut short".to_owned())
 }

@@ -13,16 +13,16 @@ use super::{
     layout::{BUCKETS, Bucket},
     records::{Records, score},
     reply,
-    script::SIFT,
+    script::CLAIM_AND_PRUNE,
 };
 use crate::store::{CLAIM, StoreError};
 
 /// Records that one script checks. Redis does nothing else meanwhile.
-const SIFT_BATCH: usize = 128;
+const PRUNE_BATCH: usize = 128;
 /// Entries read from one index at a time.
 const PAGE: usize = 4096;
 /// How long a silent cluster node may hold up the sessions that are due on the others.
-const PEEK_PATIENCE: Duration = Duration::from_millis(1200);
+const PEEK_TIMEOUT: Duration = Duration::from_millis(1200);
 
 /// An id as an index holds it, which need not be well-formed.
 type Candidate = (Bucket, Vec<u8>);
@@ -67,8 +67,8 @@ impl Records {
         due.sort_unstable();
         let mut candidates: Vec<_> = due.into_iter().take(wanted).map(|(_, id)| id).collect();
         candidates.sort_unstable();
-        for sifted in self.sift(&candidates, Some(now)).await {
-            match sifted {
+        for batch in self.claim_and_prune(&candidates, Some(now)).await {
+            match batch {
                 Ok(ids) => claimed.extend(ids),
                 Err(error) => failure = Some(error),
             }
@@ -86,12 +86,12 @@ impl Records {
         let mut range = redis::cmd("ZRANGE");
         range.arg(self.keys.due(bucket)).arg("-inf").arg(now).arg("BYSCORE");
         range.arg("LIMIT").arg(0).arg(count).arg("WITHSCORES");
-        let entries = tokio::time::timeout(PEEK_PATIENCE, self.read_index(bucket, &range))
+        let entries = tokio::time::timeout(PEEK_TIMEOUT, self.read_index(bucket, &range))
             .await
             .map_err(|_| {
-            let server = self.client.topology.server(bucket);
+            let server = self.router.topology.server(bucket);
             StoreError::failed(format!(
-                "Redis at {}: no answer within {PEEK_PATIENCE:?}",
+                "Redis at {}: no answer within {PEEK_TIMEOUT:?}",
                 server.address
             ))
         })??;
@@ -172,7 +172,7 @@ impl Records {
     }
 
     async fn read_index(&self, bucket: Bucket, range: &Cmd) -> Result<Vec<Vec<u8>>, StoreError> {
-        match self.client.read(bucket, range).await? {
+        match self.router.read(bucket, range).await? {
             // A key of another type: the next write to the bucket replaces it.
             Value::ServerError(_) => Ok(Vec::new()),
             members => reply::strings(members),
@@ -180,32 +180,33 @@ impl Records {
     }
 
     async fn existing(&self, candidates: &[Candidate]) -> Result<Vec<Uuid>, StoreError> {
-        let batches: Result<Vec<_>, _> = self.sift(candidates, None).await.into_iter().collect();
+        let batches: Result<Vec<_>, _> =
+            self.claim_and_prune(candidates, None).await.into_iter().collect();
         Ok(batches?.concat())
     }
 
     /// Keeps, in order, the candidates that exist and, with `claim_at`, that this call claimed.
-    async fn sift(
+    async fn claim_and_prune(
         &self,
         candidates: &[Candidate],
         claim_at: Option<u64>,
     ) -> Vec<Result<Vec<Uuid>, StoreError>> {
         let mut batches = Vec::new();
         for run in candidates.chunk_by(|a, b| a.0 == b.0) {
-            for batch in run.chunks(SIFT_BATCH) {
-                batches.push(self.sift_batch(batch[0].0, batch, claim_at));
+            for batch in run.chunks(PRUNE_BATCH) {
+                batches.push(self.claim_and_prune_batch(batch[0].0, batch, claim_at));
             }
         }
         join_all(batches).await
     }
 
-    async fn sift_batch(
+    async fn claim_and_prune_batch(
         &self,
         bucket: Bucket,
         batch: &[Candidate],
         claim_at: Option<u64>,
     ) -> Result<Vec<Uuid>, StoreError> {
-        let mut command = SIFT.command(2 + batch.len());
+        let mut command = CLAIM_AND_PRUNE.command(2 + batch.len());
         command.arg(self.keys.due(bucket)).arg(self.keys.index(bucket));
         for (_, id) in batch {
             command.arg(self.keys.listed_record(bucket, id));
@@ -217,7 +218,7 @@ impl Records {
         for (_, id) in batch {
             command.arg(id);
         }
-        let [found, corrupt] = reply::tuple(self.client.read(bucket, &command).await?)?;
+        let [found, corrupt] = reply::tuple(self.router.read(bucket, &command).await?)?;
         for id in parse_ids(corrupt)? {
             tracing::warn!(%id, "a session's Redis key was corrupt and has been deleted");
         }

@@ -18,8 +18,8 @@ const TAGS: [&str; BUCKETS] = [
     "3b2o", "2c2k", "0c15", "0a2c",
 ];
 
-/// The field of a record that holds its [`Head`].
-pub(super) const HEAD_FIELD: &str = "#v";
+/// The field of a record that holds its [`VersionTag`].
+pub(super) const VERSION_FIELD: &str = "#v";
 
 /// More bytes of names than this would push too much else out of a record's log.
 const MAX_LOGGED_NAMES: usize = 200;
@@ -52,7 +52,7 @@ impl Bucket {
 
 /// Names the keys under one prefix.
 pub(super) struct Keys {
-    stems: [String; BUCKETS],
+    prefixes: [String; BUCKETS],
 }
 
 impl Keys {
@@ -64,7 +64,7 @@ impl Keys {
                 "the Redis key prefix {prefix:?} must be 1 to 64 ASCII letters, digits or any of `-_.:/`"
             )));
         }
-        Ok(Self { stems: TAGS.map(|tag| format!("{prefix}:{{{tag}}}:")) })
+        Ok(Self { prefixes: TAGS.map(|tag| format!("{prefix}:{{{tag}}}:")) })
     }
 
     pub(super) fn record(&self, id: Uuid) -> Vec<u8> {
@@ -75,28 +75,28 @@ impl Keys {
 
     /// The key of the record that an index of `bucket` calls `id`.
     pub(super) fn listed_record(&self, bucket: Bucket, id: &[u8]) -> Vec<u8> {
-        [self.stems[bucket.number()].as_bytes(), b"s:", id].concat()
+        [self.prefixes[bucket.number()].as_bytes(), b"s:", id].concat()
     }
 
     pub(super) fn due(&self, bucket: Bucket) -> String {
-        [&self.stems[bucket.number()], "due"].concat()
+        [&self.prefixes[bucket.number()], "due"].concat()
     }
 
     pub(super) fn index(&self, bucket: Bucket) -> String {
-        [&self.stems[bucket.number()], "index"].concat()
+        [&self.prefixes[bucket.number()], "index"].concat()
     }
 }
 
 /// The layout's number and a record's version: `1:` and 16 hexadecimal digits.
-pub(super) struct Head([u8; 18]);
+pub(super) struct VersionTag([u8; 18]);
 
-/// Why bytes are not a [`Head`].
-pub(super) enum BadHead {
+/// Why bytes are not a [`VersionTag`].
+pub(super) enum BadTag {
     Corrupt,
     NewerLayout,
 }
 
-impl Head {
+impl VersionTag {
     pub(super) fn new(version: Version) -> Self {
         let mut text = *b"1:0000000000000000";
         for (place, digit) in text[2..].iter_mut().rev().enumerate() {
@@ -105,16 +105,16 @@ impl Head {
         Self(text)
     }
 
-    pub(super) fn parse(bytes: &[u8]) -> Result<Version, BadHead> {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Version, BadTag> {
         match bytes {
-            [b'2'..=b'9', b':', ..] => Err(BadHead::NewerLayout),
+            [b'2'..=b'9', b':', ..] => Err(BadTag::NewerLayout),
             [b'1', b':', digits @ ..] => str::from_utf8(digits)
                 .ok()
                 .and_then(|digits| u64::from_str_radix(digits, 16).ok())
                 .map(Version)
                 .filter(|&version| Self::new(version).as_bytes() == bytes)
-                .ok_or(BadHead::Corrupt),
-            _ => Err(BadHead::Corrupt),
+                .ok_or(BadTag::Corrupt),
+            _ => Err(BadTag::Corrupt),
         }
     }
 
@@ -188,18 +188,18 @@ mod tests {
     }
 
     #[test]
-    fn a_head_is_read_only_as_it_is_written() {
-        assert_eq!(Head::new(Version(0xab)).as_bytes(), b"1:00000000000000ab");
-        assert!(matches!(Head::parse(b"1:00000000000000ab"), Ok(Version(0xab))));
-        assert!(matches!(Head::parse(b"2:anything"), Err(BadHead::NewerLayout)));
+    fn a_version_tag_is_read_only_as_it_is_written() {
+        assert_eq!(VersionTag::new(Version(0xab)).as_bytes(), b"1:00000000000000ab");
+        assert!(matches!(VersionTag::parse(b"1:00000000000000ab"), Ok(Version(0xab))));
+        assert!(matches!(VersionTag::parse(b"2:anything"), Err(BadTag::NewerLayout)));
         for corrupt in ["", "1:ab", "1:00000000000000AB", "1:+0000000000000ab", "0:"] {
-            assert!(matches!(Head::parse(corrupt.as_bytes()), Err(BadHead::Corrupt)));
+            assert!(matches!(VersionTag::parse(corrupt.as_bytes()), Err(BadTag::Corrupt)));
         }
     }
 
     #[test]
     fn a_log_entry_names_the_changed_fields_if_they_fit() {
-        let entry = |names: &[&[u8]]| Head::new(Version(1)).log_entry(names.iter().copied());
+        let entry = |names: &[&[u8]]| VersionTag::new(Version(1)).log_entry(names.iter().copied());
         assert_eq!(entry(&[b"a", b"#b"]), b"0000000000000001\x06\x01a\x03##b");
         assert_eq!(entry(&[b"a", &[b'x'; 198]]), b"0000000000000001\xff");
     }

@@ -1,252 +1,26 @@
-//! The store on Redis or Valkey.
+//! The store on Redis or Valkey. `docs/redis.md` describes its keys and its limits.
+//!
+//! | module | job |
+//! |---|---|
+//! | `store` | [`RedisStore`]: the settings, the checks at the start, and the `Store` trait |
+//! | `records`, `indexes` | Loading and committing one record; searching all of them |
+//! | `layout`, `script`, `reply` | The names of keys, the Lua scripts, and the parsing of replies |
+//! | `router` | Sending a command to the right server, with redirects and retries |
+//! | `topology`, `sentinels`, `probe` | Which server holds which bucket |
+//! | `pool`, `connection`, `endpoint` | Connections, one for each thread and server |
 
-mod client;
+mod connection;
 mod endpoint;
 mod indexes;
 mod layout;
-mod link;
 mod pool;
-mod question;
+mod probe;
 mod records;
 mod reply;
+mod router;
 mod script;
 mod sentinels;
+mod store;
 mod topology;
 
-use std::{fmt, time::SystemTime};
-
-use redis::RedisConnectionInfo;
-use uuid::Uuid;
-
-use self::{
-    client::Client,
-    endpoint::{Endpoint, Tls},
-    layout::{Bucket, Keys},
-    pool::Pool,
-    records::{Records, Staleness},
-    topology::Topology,
-};
-use super::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
-
-/// Keeps sessions in Redis 7 or Valkey, where any number of processes can share them.
-///
-/// Making one does no I/O and cannot fail. A bad URL, prefix, certificate or password, a missing
-/// permission and an unreachable server are all reported when the store is opened. No error and no
-/// `Debug` output shows a password.
-///
-/// ```
-/// use actix_subsession::store::RedisStore;
-///
-/// let local = RedisStore::new("redis://127.0.0.1:6379");
-/// let replicated = RedisStore::sentinel(["rediss://s1:26379", "rediss://s2:26379"], "sessions")
-///     .credentials("shop", "a password")
-///     .prefix("shop");
-/// ```
-///
-/// `docs/redis.md` gives the permissions it needs and the server settings that keep sessions safe.
-#[must_use]
-pub struct RedisStore {
-    urls: Vec<String>,
-    sentinel_service: Option<String>,
-    prefix: String,
-    credentials: Option<(String, String)>,
-    database: Option<u32>,
-    tls: Tls,
-    records: Option<Records>,
-}
-
-impl RedisStore {
-    /// Uses the server at `url`, or the whole cluster if that server is part of one.
-    ///
-    /// The URL is `redis://[user:password@]host[:port][/database]`, the same with `rediss://` for
-    /// TLS, or `unix:///path`.
-    pub fn new(url: impl Into<String>) -> Self {
-        Self::cluster([url])
-    }
-
-    /// Uses a Redis Cluster, found through whichever of `urls` answers.
-    ///
-    /// The other nodes are reached with that URL's credentials and scheme.
-    pub fn cluster(urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        Self {
-            urls: urls.into_iter().map(Into::into).collect(),
-            sentinel_service: None,
-            prefix: "subsession".into(),
-            credentials: None,
-            database: None,
-            tls: Tls::default(),
-            records: None,
-        }
-    }
-
-    /// Uses whichever server the Sentinels at `urls` name as the primary of `service`.
-    ///
-    /// Credentials in `urls` are for the Sentinels alone; the primary's are set with
-    /// [`credentials`](Self::credentials). The primary is reached over TLS if the Sentinels are.
-    pub fn sentinel(
-        urls: impl IntoIterator<Item = impl Into<String>>,
-        service: impl Into<String>,
-    ) -> Self {
-        Self { sentinel_service: Some(service.into()), ..Self::cluster(urls) }
-    }
-
-    /// Starts every key with `prefix` and a colon. Apps with different prefixes share nothing.
-    ///
-    /// It is 1 to 64 ASCII letters, digits or any of `-_.:/`. Default: `subsession`.
-    pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
-        self.prefix = prefix.into();
-        self
-    }
-
-    /// Logs in to the servers that hold the data as this ACL user, whatever the URL says.
-    ///
-    /// For a server with only `requirepass`, the user is `default`.
-    pub fn credentials(mut self, user: impl Into<String>, password: impl Into<String>) -> Self {
-        self.credentials = Some((user.into(), password.into()));
-        self
-    }
-
-    /// Selects a database, whatever the URL says. Default: the URL's, or 0 behind Sentinels.
-    pub fn database(mut self, number: u32) -> Self {
-        self.database = Some(number);
-        self
-    }
-
-    /// Trusts only the authorities in `pem` for `rediss://`. Default: the operating system's.
-    pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.tls.roots = Some(pem.into());
-        self
-    }
-
-    /// Shows this certificate chain to `rediss://` servers. Both are PEM. Default: none.
-    pub fn client_certificate(
-        mut self,
-        chain: impl Into<Vec<u8>>,
-        key: impl Into<Vec<u8>>,
-    ) -> Self {
-        self.tls.identity = Some((chain.into(), key.into()));
-        self
-    }
-
-    fn data_login(&self, mut login: RedisConnectionInfo) -> RedisConnectionInfo {
-        if let Some((user, password)) = &self.credentials {
-            login = login.set_username(user).set_password(password);
-        }
-        if let Some(number) = self.database {
-            login = login.set_db(number.into());
-        }
-        login.set_skip_set_lib_name()
-    }
-
-    async fn connect(&self) -> Result<Client, StoreError> {
-        let mut servers = Endpoint::parse_all(&self.urls, &self.tls)?;
-        if servers.is_empty() {
-            return Err(StoreError::failed("the list of Redis URLs is empty"));
-        }
-        let pool = Pool::new();
-        let topology = if let Some(service) = &self.sentinel_service {
-            let login = self.data_login(RedisConnectionInfo::default());
-            Topology::sentinel(&pool, servers, service.clone(), login).await
-        } else {
-            for server in &mut servers {
-                server.login = self.data_login(server.login.clone());
-            }
-            Topology::direct(&pool, servers).await
-        };
-        let topology = topology.map_err(StoreError::failed)?;
-        Ok(Client { pool, topology })
-    }
-
-    fn records(&self) -> Result<&Records, StoreError> {
-        let records = self.records.as_ref();
-        records.ok_or_else(|| StoreError::failed("the Redis store has not been opened"))
-    }
-}
-
-/// A missing permission would stop a script halfway, so it is looked for before any is run.
-async fn check_server(client: &Client, keys: &Keys, bucket: Bucket) -> Result<(), StoreError> {
-    let mut check = script::CHECK.command(1);
-    check.arg(keys.index(bucket));
-    let [denied, memory] = reply::tuple(client.read(bucket, &check).await?)?;
-    let denied = reply::strings(denied)?.join(&b" +"[..]);
-    if !denied.is_empty() {
-        let denied = String::from_utf8_lossy(&denied);
-        let server = &client.topology.server(bucket).address;
-        return Err(StoreError::failed(format!(
-            "the user of Redis at {server} lacks the permissions +{denied}"
-        )));
-    }
-    let memory = reply::bytes(memory)?;
-    let memory = String::from_utf8_lossy(&memory);
-    let fact = |name| memory.lines().find_map(|line| line.strip_prefix(name));
-    if let (Some(limit), Some(policy)) = (fact("maxmemory:"), fact("maxmemory_policy:"))
-        && limit != "0"
-        && policy != "noeviction"
-    {
-        tracing::warn!(
-            policy,
-            "Redis may evict sessions and the index of their logins: set maxmemory-policy to noeviction"
-        );
-    }
-    Ok(())
-}
-
-impl Store for RedisStore {
-    fn sharing(&self) -> Sharing {
-        Sharing::Shared
-    }
-
-    async fn open(&mut self) -> Result<(), StoreError> {
-        let keys = Keys::new(&self.prefix)?;
-        let client = self.connect().await?;
-        // Each node of a cluster has its own users and settings.
-        for bucket in client.topology.samples() {
-            check_server(&client, &keys, bucket).await?;
-        }
-        self.records = Some(Records { client, keys, staleness: Staleness::default() });
-        Ok(())
-    }
-
-    async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, StoreError> {
-        self.records()?.load(id, known).await
-    }
-
-    async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
-        self.records()?.commit(commit).await
-    }
-
-    async fn claim_due(&self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.records()?.claim_due(now, limit).await
-    }
-
-    async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, StoreError> {
-        self.records()?.find_by_login(login).await
-    }
-
-    async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.records()?.list(after, limit).await
-    }
-
-    async fn now(&self) -> Result<SystemTime, StoreError> {
-        // Always the same bucket, so that on a cluster all nodes go by one server's clock.
-        let client = &self.records()?.client;
-        reply::time(client.read(Bucket::FIRST, &redis::cmd("TIME")).await?)
-    }
-
-    async fn close(&self) -> Result<(), StoreError> {
-        if let Some(Records { client, .. }) = &self.records {
-            client.topology.stop();
-            client.pool.close().await;
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Debug for RedisStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisStore")
-            .field("prefix", &self.prefix)
-            .field("sentinel_service", &self.sentinel_service)
-            .finish_non_exhaustive()
-    }
-}
+pub use store::RedisStore;

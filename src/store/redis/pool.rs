@@ -14,21 +14,21 @@ use tokio::{
     sync::watch,
 };
 
-use super::{endpoint::Endpoint, link::Link};
+use super::{connection::Connection, endpoint::Endpoint};
 
 /// A runtime that nobody drives any more cannot close its connections.
 const CLOSE_WAIT: Duration = Duration::from_millis(500);
 
 thread_local! {
-    /// A socket belongs to its link's task, so an entry that is left behind holds only a few bytes.
-    static LINKS: RefCell<Vec<Entry>> = const { RefCell::new(Vec::new()) };
+    /// A socket belongs to its connection's task, so an entry that is left behind holds only a few bytes.
+    static CONNECTIONS: RefCell<Vec<PoolEntry>> = const { RefCell::new(Vec::new()) };
 }
 
-struct Entry {
+struct PoolEntry {
     pool: u64,
     runtime: runtime::Id,
     endpoint: Arc<Endpoint>,
-    link: Arc<Link>,
+    connection: Arc<Connection>,
 }
 
 #[derive(Clone)]
@@ -43,30 +43,30 @@ impl Pool {
         Self { id: NEXT_ID.fetch_add(1, Relaxed), closing: watch::Sender::new(false) }
     }
 
-    /// This thread's link to `endpoint`, made anew if the last one is gone.
-    pub(super) fn link(&self, endpoint: &Arc<Endpoint>) -> Result<Arc<Link>, String> {
+    /// This thread's connection to `endpoint`, made anew if the last one is gone.
+    pub(super) fn connection(&self, endpoint: &Arc<Endpoint>) -> Result<Arc<Connection>, String> {
         let runtime = Handle::try_current().map_err(|error| error.to_string())?.id();
-        LINKS.with_borrow_mut(|links| {
-            let found = links.iter().find(|entry| {
+        CONNECTIONS.with_borrow_mut(|connections| {
+            let found = connections.iter().find(|entry| {
                 (entry.pool, entry.runtime) == (self.id, runtime)
                     && entry.endpoint.address == endpoint.address
-                    && !entry.link.is_retired()
+                    && !entry.connection.is_retired()
             });
             if let Some(entry) = found {
-                return Ok(Arc::clone(&entry.link));
+                return Ok(Arc::clone(&entry.connection));
             }
             if self.is_closed() {
                 return Err("the store is closed".into());
             }
-            links.retain(|entry| !entry.link.is_retired());
-            let link = Link::spawn(Arc::clone(endpoint), self.closing.subscribe());
-            links.push(Entry {
+            connections.retain(|entry| !entry.connection.is_retired());
+            let connection = Connection::spawn(Arc::clone(endpoint), self.closing.subscribe());
+            connections.push(PoolEntry {
                 pool: self.id,
                 runtime,
                 endpoint: Arc::clone(endpoint),
-                link: Arc::clone(&link),
+                connection: Arc::clone(&connection),
             });
-            Ok(link)
+            Ok(connection)
         })
     }
 

@@ -1,4 +1,7 @@
 //! Loads and commits single records.
+//!
+//! A commit is one script, which compares the version and then changes the record with its index
+//! entries. A commit that may have been applied is never reported as a conflict.
 
 use std::{
     sync::atomic::{AtomicU8, Ordering::Relaxed},
@@ -9,21 +12,21 @@ use redis::{Cmd, Value};
 use uuid::Uuid;
 
 use super::{
-    client::{Client, Effect, Reply, stopped_halfway},
-    layout::{Bucket, HEAD_FIELD, Head, Keys, escape},
+    layout::{Bucket, Keys, VERSION_FIELD, VersionTag, escape},
     reply,
-    script::{DELETE, LOAD, SHRINK, WRITE},
+    router::{CommandReply, Effect, Router, stopped_halfway},
+    script::{DELETE, LOAD, WRITE, WRITE_REMOVAL},
 };
 use crate::store::{Commit, Committed, Loaded, StoreError, Version, Write};
 
 /// How long a record outlives its `keep_for`, so that a node that starts late still sends its end.
-const BACKSTOP: Duration = Duration::from_secs(60 * 60);
+const TTL_MARGIN: Duration = Duration::from_secs(60 * 60);
 /// Sorted sets hold doubles, which count milliseconds exactly up to here.
 const MAX_MILLIS: u64 = 1 << 53;
 
 /// An open store.
 pub(super) struct Records {
-    pub(super) client: Client,
+    pub(super) router: Router,
     pub(super) keys: Keys,
     pub(super) staleness: Staleness,
 }
@@ -56,29 +59,29 @@ impl Records {
         known: Option<Version>,
     ) -> Result<Loaded, StoreError> {
         let (bucket, key) = (Bucket::of(id), self.keys.record(id));
-        let Some(known) = known.map(Head::new) else {
-            let hash = self.client.read(bucket, redis::cmd("HGETALL").arg(&key)).await?;
+        let Some(known) = known.map(VersionTag::new) else {
+            let hash = self.router.read(bucket, redis::cmd("HGETALL").arg(&key)).await?;
             return reply::whole(id, hash);
         };
         if !self.staleness.is_likely() {
             let mut get = Cmd::with_capacity(3, key.len() + 8);
-            get.arg("HGET").arg(&key).arg(HEAD_FIELD);
-            let head = self.client.read(bucket, &get).await?;
-            if matches!(head, Value::BulkString(head) if head == known.as_bytes()) {
+            get.arg("HGET").arg(&key).arg(VERSION_FIELD);
+            let tag = self.router.read(bucket, &get).await?;
+            if matches!(tag, Value::BulkString(tag) if tag == known.as_bytes()) {
                 self.staleness.note(false);
                 return Ok(Loaded::Unchanged);
             }
         }
         let mut load = LOAD.command(1);
         load.arg(&key).arg(known.as_bytes());
-        let loaded = reply::difference(id, self.client.read(bucket, &load).await?)?;
+        let loaded = reply::difference(id, self.router.read(bucket, &load).await?)?;
         self.staleness.note(loaded != Loaded::Unchanged);
         Ok(loaded)
     }
 
     pub(super) async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
         let Commit { id, expected, write } = commit;
-        let expected = expected.map(Head::new);
+        let expected = expected.map(VersionTag::new);
         let (command, effect) = match (&write, &expected) {
             (None, _) => (self.delete_command(id, expected.as_ref()), Effect::Idempotent),
             (Some(write), Some(expected)) => {
@@ -87,7 +90,7 @@ impl Records {
             // A second copy could bring back a record that was deleted after the first.
             (Some(write), None) => (self.write_command(id, None, write), Effect::Once),
         };
-        match (self.client.call(Bucket::of(id), &command, effect).await, write) {
+        match (self.router.call(Bucket::of(id), &command, effect).await, write) {
             (Ok(reply), _) => outcome(id, reply),
             // The record has the new version by then, but not its index entries.
             (Err(error), _) if stopped_halfway(&error.to_string()) => Err(error),
@@ -102,25 +105,25 @@ impl Records {
         }
     }
 
-    fn delete_command(&self, id: Uuid, expected: Option<&Head>) -> Cmd {
+    fn delete_command(&self, id: Uuid, expected: Option<&VersionTag>) -> Cmd {
         let bucket = Bucket::of(id);
         let mut command = DELETE.command(3);
         command
             .arg(self.keys.record(id))
             .arg(self.keys.due(bucket))
             .arg(self.keys.index(bucket))
-            .arg(expected.map_or(&[][..], Head::as_bytes))
+            .arg(expected.map_or(&[][..], VersionTag::as_bytes))
             .arg(id.to_string());
         command
     }
 
-    /// The arguments are listed in `write_usual.lua`.
-    fn write_command(&self, id: Uuid, expected: Option<&Head>, write: &Write) -> Cmd {
+    /// The arguments are listed in `write_fast_path.lua`.
+    fn write_command(&self, id: Uuid, expected: Option<&VersionTag>, write: &Write) -> Cmd {
         let reindex = write.reindex || expected.is_none();
         let names = write.fields.iter().map(|(name, _)| name.as_slice());
         let removed = write.fields.iter().filter(|(_, value)| value.is_none());
 
-        let script = if write.is_removal { &SHRINK } else { &WRITE };
+        let script = if write.is_removal { &WRITE_REMOVAL } else { &WRITE };
         let mut command = script.command(if reindex { 3 } else { 1 });
         command.arg(self.keys.record(id));
         if reindex {
@@ -128,13 +131,13 @@ impl Records {
             command.arg(self.keys.due(bucket)).arg(self.keys.index(bucket));
         }
         command
-            .arg(expected.map_or(&[][..], Head::as_bytes))
-            .arg(Head::new(write.version).as_bytes())
-            .arg(expected.map(|head| head.log_entry(names)).unwrap_or_default())
+            .arg(expected.map_or(&[][..], VersionTag::as_bytes))
+            .arg(VersionTag::new(write.version).as_bytes())
+            .arg(expected.map(|tag| tag.log_entry(names)).unwrap_or_default())
             .arg(removed.clone().count());
         if reindex {
             let text = |millis: Option<u64>| millis.map(|ms| ms.to_string()).unwrap_or_default();
-            let ttl = write.keep_for.map(|needed| millis(needed.saturating_add(BACKSTOP)));
+            let ttl = write.keep_for.map(|needed| millis(needed.saturating_add(TTL_MARGIN)));
             command
                 .arg(id.to_string())
                 .arg(text(write.due.map(score)))
@@ -153,8 +156,11 @@ impl Records {
     }
 }
 
-/// Reads what `refuse.lua` describes.
-fn outcome(id: Uuid, Reply { value, repeated }: Reply) -> Result<Committed, StoreError> {
+/// Reads what `conflict.lua` describes.
+fn outcome(
+    id: Uuid,
+    CommandReply { value, repeated }: CommandReply,
+) -> Result<Committed, StoreError> {
     if value == Value::Int(1) {
         return Ok(Committed::Applied);
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use redis::Value;
 use uuid::Uuid;
 
-use super::layout::{BadHead, HEAD_FIELD, Head, unescape};
+use super::layout::{BadTag, VERSION_FIELD, VersionTag, unescape};
 use crate::store::{Fields, Loaded, StoreError};
 
 pub(super) fn malformed() -> StoreError {
@@ -50,20 +50,20 @@ pub(super) fn whole(id: Uuid, value: Value) -> Result<Loaded, StoreError> {
         Value::Array(items) if items.is_empty() => return Ok(Loaded::Missing),
         value => array(value)?.into_iter(),
     };
-    let mut head = Err(BadHead::Corrupt);
+    let mut tag = Err(BadTag::Corrupt);
     let mut fields = Fields::new();
     while let (Some(name), Some(value)) = (items.next(), items.next()) {
         let (name, value) = (bytes(name)?, bytes(value)?);
-        if name == HEAD_FIELD.as_bytes() {
-            head = Head::parse(&value);
+        if name == VERSION_FIELD.as_bytes() {
+            tag = VersionTag::parse(&value);
         } else if let Some(name) = unescape(name) {
             fields.insert(name, value);
         }
     }
-    match head {
+    match tag {
         Ok(version) => Ok(Loaded::Whole(version, fields)),
-        Err(BadHead::Corrupt) => Ok(corrupt(id)),
-        Err(BadHead::NewerLayout) => Err(StoreError::failed(format!(
+        Err(BadTag::Corrupt) => Ok(corrupt(id)),
+        Err(BadTag::NewerLayout) => Err(StoreError::failed(format!(
             "session {id} is in a newer Redis key layout than this release knows"
         ))),
     }
@@ -75,8 +75,8 @@ pub(super) fn difference(id: Uuid, value: Value) -> Result<Loaded, StoreError> {
     match (parts.next(), parts.next(), parts.next()) {
         (None, ..) => Ok(Loaded::Unchanged),
         (Some(hash), None, _) => whole(id, hash),
-        (Some(head), Some(names), Some(values)) => {
-            let version = Head::parse(&bytes(head)?).map_err(|_| malformed())?;
+        (Some(tag), Some(names), Some(values)) => {
+            let version = VersionTag::parse(&bytes(tag)?).map_err(|_| malformed())?;
             let changes = strings(names)?
                 .into_iter()
                 .zip(array(values)?)

@@ -23,15 +23,23 @@ macro_rules! script {
 }
 
 pub(super) static CHECK: Script = script!(" flags=no-writes", "check");
-pub(super) static LOAD: Script = script!(" flags=no-writes", "head", "history", "load");
+pub(super) static LOAD: Script = script!(" flags=no-writes", "version_tag", "history", "load");
 pub(super) static WRITE: Script =
-    script!("", "write_usual", "head", "history", "refuse", "index", "write");
+    script!("", "write_fast_path", "version_tag", "history", "conflict", "index", "write");
 // A full Redis must still let sessions end, which is also how it gets room again.
-pub(super) static SHRINK: Script =
-    script!(" flags=allow-oom", "write_usual", "head", "history", "refuse", "index", "write");
+pub(super) static WRITE_REMOVAL: Script = script!(
+    " flags=allow-oom",
+    "write_fast_path",
+    "version_tag",
+    "history",
+    "conflict",
+    "index",
+    "write"
+);
 pub(super) static DELETE: Script =
-    script!(" flags=allow-oom", "head", "history", "refuse", "index", "delete");
-pub(super) static SIFT: Script = script!(" flags=allow-oom", "head", "index", "sift");
+    script!(" flags=allow-oom", "version_tag", "history", "conflict", "index", "delete");
+pub(super) static CLAIM_AND_PRUNE: Script =
+    script!(" flags=allow-oom", "version_tag", "index", "claim_and_prune");
 
 impl Script {
     /// Starts an `EVALSHA`. The caller adds `keys` keys, then the arguments.
@@ -42,13 +50,13 @@ impl Script {
     }
 
     /// Turns the `EVALSHA` of a script into an `EVAL`, which also makes the server remember it.
-    pub(super) fn spell_out(command: &Cmd) -> Option<Cmd> {
+    pub(super) fn to_eval(command: &Cmd) -> Option<Cmd> {
         let mut args = command.args_iter().skip(1).filter_map(|arg| match arg {
             Arg::Simple(bytes) => Some(bytes),
             _ => None,
         });
         let hash = args.next()?;
-        let script = [&CHECK, &LOAD, &WRITE, &SHRINK, &DELETE, &SIFT]
+        let script = [&CHECK, &LOAD, &WRITE, &WRITE_REMOVAL, &DELETE, &CLAIM_AND_PRUNE]
             .into_iter()
             .find(|script| script.hash.as_bytes() == hash)?;
         let mut eval = redis::cmd("EVAL");

@@ -11,10 +11,10 @@ use redis::RedisConnectionInfo;
 use tokio::time::sleep;
 
 use super::{
+    connection::ServerMode,
     endpoint::Endpoint,
-    link::Mode,
     pool::Pool,
-    question::{OPEN_PATIENCE, REFRESH_PATIENCE, ask, within},
+    probe::{OPEN_TIMEOUT, REFRESH_TIMEOUT, ask, within},
 };
 
 /// After a planned failover the old primary takes writes for some seconds, and only the Sentinels
@@ -31,7 +31,7 @@ struct Sentinel {
 
 /// The last answer of one Sentinel. It stands while that one is silent, or another that missed a
 /// failover would lead back to the old primary.
-struct View {
+struct SentinelView {
     epoch: u64,
     is_answering: bool,
     primary: Arc<Endpoint>,
@@ -39,14 +39,14 @@ struct View {
 
 pub(super) struct Sentinels {
     sentinels: Vec<Sentinel>,
-    views: Vec<Option<View>>,
+    views: Vec<Option<SentinelView>>,
     /// The primary's.
     login: RedisConnectionInfo,
 }
 
 impl Sentinels {
     /// Asks all of them once. Also returns the primary.
-    pub(super) async fn meet(
+    pub(super) async fn discover(
         pool: &Pool,
         endpoints: Vec<Endpoint>,
         service: &str,
@@ -58,55 +58,56 @@ impl Sentinels {
             service: service.into(),
         };
         let sentinels: Vec<_> = endpoints.into_iter().map(sentinel).collect();
-        let answers = join_all(sentinels.iter().map(|one| one.ask(OPEN_PATIENCE))).await;
-        let mut met = Self { views: sentinels.iter().map(|_| None).collect(), sentinels, login };
+        let answers = join_all(sentinels.iter().map(|one| one.ask(OPEN_TIMEOUT))).await;
+        let mut discovered =
+            Self { views: sentinels.iter().map(|_| None).collect(), sentinels, login };
         let causes: Vec<_> = answers
             .into_iter()
             .enumerate()
-            .filter_map(|(place, answer)| met.note(place, answer).err())
+            .filter_map(|(index, answer)| discovered.record_answer(index, answer).err())
             .collect();
-        let primary = met.primary().ok_or_else(|| causes.join("; "))?;
-        Ok((met, primary))
+        let primary = discovered.primary().ok_or_else(|| causes.join("; "))?;
+        Ok((discovered, primary))
     }
 
     /// Tells the primary after each answer, for ever. Each Sentinel is asked at its own pace, so that
     /// one that hangs delays nothing.
-    pub(super) async fn follow(mut self, tell: impl Fn(Arc<Endpoint>)) {
-        let answers_of = |(place, sentinel): (usize, Sentinel)| {
+    pub(super) async fn follow(mut self, on_primary: impl Fn(Arc<Endpoint>)) {
+        let answers_of = |(index, sentinel): (usize, Sentinel)| {
             let next = move |sentinel: Sentinel| async move {
                 sleep(ASK_EVERY).await;
-                Some(((place, sentinel.ask(REFRESH_PATIENCE).await), sentinel))
+                Some(((index, sentinel.ask(REFRESH_TIMEOUT).await), sentinel))
             };
             stream::unfold(sentinel, next).boxed()
         };
         let mut answers =
             select_all(self.sentinels.clone().into_iter().enumerate().map(answers_of));
-        while let Some((place, answer)) = answers.next().await {
-            let was_in_touch = self.is_in_touch();
-            if let Err(cause) = self.note(place, answer)
-                && was_in_touch
-                && !self.is_in_touch()
+        while let Some((index, answer)) = answers.next().await {
+            let any_answered = self.any_answers();
+            if let Err(cause) = self.record_answer(index, answer)
+                && any_answered
+                && !self.any_answers()
             {
                 tracing::warn!(cause, "no Sentinel answers; keeping the last known primary");
             }
-            self.primary().into_iter().for_each(&tell);
+            self.primary().into_iter().for_each(&on_primary);
         }
     }
 
-    fn note(
+    fn record_answer(
         &mut self,
-        place: usize,
+        index: usize,
         answer: Result<(u64, Endpoint), String>,
     ) -> Result<(), String> {
-        let view = &mut self.views[place];
+        let view = &mut self.views[index];
         view.iter_mut().for_each(|view| view.is_answering = false);
         let (epoch, mut primary) = answer?;
         primary.login = self.login.clone();
-        *view = Some(View { epoch, is_answering: true, primary: Arc::new(primary) });
+        *view = Some(SentinelView { epoch, is_answering: true, primary: Arc::new(primary) });
         Ok(())
     }
 
-    fn is_in_touch(&self) -> bool {
+    fn any_answers(&self) -> bool {
         self.views.iter().flatten().any(|view| view.is_answering)
     }
 
@@ -118,24 +119,24 @@ impl Sentinels {
 
 impl Sentinel {
     /// The primary as this one knows it, with the epoch of that knowledge.
-    async fn ask(&self, patience: Duration) -> Result<(u64, Endpoint), String> {
-        let answer = within(patience, self.primary()).await;
+    async fn ask(&self, limit: Duration) -> Result<(u64, Endpoint), String> {
+        let answer = within(limit, self.primary()).await;
         answer.map_err(|cause| format!("Sentinel at {}: {cause}", self.endpoint.address))
     }
 
     async fn primary(&self) -> Result<(u64, Endpoint), String> {
         let Self { pool, endpoint, service } = self;
-        if pool.link(endpoint)?.mode().await? != Mode::Sentinel {
+        if pool.connection(endpoint)?.mode().await? != ServerMode::Sentinel {
             return Err("it is not a Sentinel: use `RedisStore::new`".into());
         }
-        let question = |what| redis::cmd("SENTINEL").arg(what).arg(&**service).take();
+        let subcommand = |what| redis::cmd("SENTINEL").arg(what).arg(&**service).take();
         // The epoch is read first: a new one must never be paired with the old address.
-        let facts: HashMap<String, String> = ask(pool, endpoint, &question("MASTER"))
+        let fields: HashMap<String, String> = ask(pool, endpoint, &subcommand("MASTER"))
             .await
             .map_err(|cause| format!("asked for the service {service:?}: {cause}"))?;
-        let epoch = facts.get("config-epoch").and_then(|epoch| epoch.parse().ok());
+        let epoch = fields.get("config-epoch").and_then(|epoch| epoch.parse().ok());
         let (host, port): (String, u16) =
-            ask(pool, endpoint, &question("GET-MASTER-ADDR-BY-NAME")).await?;
+            ask(pool, endpoint, &subcommand("GET-MASTER-ADDR-BY-NAME")).await?;
         Ok((epoch.unwrap_or(0), endpoint.peer(&host, port)))
     }
 }

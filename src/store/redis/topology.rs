@@ -10,11 +10,11 @@ use tokio::{
 };
 
 use super::{
+    connection::ServerMode,
     endpoint::Endpoint,
     layout::{BUCKETS, Bucket},
-    link::Mode,
     pool::Pool,
-    question::{OPEN_PATIENCE, REFRESH_PATIENCE, ask, within},
+    probe::{OPEN_TIMEOUT, REFRESH_TIMEOUT, ask, within},
     sentinels::Sentinels,
 };
 
@@ -28,7 +28,7 @@ type Routes = Vec<Arc<Endpoint>>;
 
 pub(super) struct Topology {
     routes: watch::Receiver<Routes>,
-    doubted: Arc<Notify>,
+    refresh_requests: Arc<Notify>,
     refresher: Option<AbortHandle>,
 }
 
@@ -38,21 +38,21 @@ impl Topology {
         let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
         let mut causes = Vec::new();
         for (position, seed) in seeds.iter().enumerate() {
-            let cause = match pool.link(seed)?.mode().await {
-                Ok(Mode::Cluster) => {
+            let cause = match pool.connection(seed)?.mode().await {
+                Ok(ServerMode::Cluster) => {
                     let mut nodes = seeds.clone();
                     nodes.rotate_left(position);
                     return Self::cluster(pool, Cluster { seeds, nodes }).await;
                 }
-                Ok(Mode::Standalone) if seeds.len() == 1 => {
+                Ok(ServerMode::Standalone) if seeds.len() == 1 => {
                     return Ok(Self {
                         routes: watch::channel(vec![Arc::clone(seed); BUCKETS]).1,
-                        doubted: Arc::default(),
+                        refresh_requests: Arc::default(),
                         refresher: None,
                     });
                 }
-                Ok(Mode::Standalone) => "it is not part of a cluster".into(),
-                Ok(Mode::Sentinel) => "it is a Sentinel: use `RedisStore::sentinel`".into(),
+                Ok(ServerMode::Standalone) => "it is not part of a cluster".into(),
+                Ok(ServerMode::Sentinel) => "it is a Sentinel: use `RedisStore::sentinel`".into(),
                 Err(cause) => cause,
             };
             causes.push(format!("Redis at {}: {cause}", seed.address));
@@ -67,19 +67,20 @@ impl Topology {
         service: String,
         login: RedisConnectionInfo,
     ) -> Result<Self, String> {
-        let (sentinels, primary) = Sentinels::meet(pool, sentinels, &service, login).await?;
+        let (sentinels, primary) = Sentinels::discover(pool, sentinels, &service, login).await?;
         let (sender, routes) = watch::channel(vec![primary; BUCKETS]);
         let following =
             sentinels.follow(move |primary| drop(sender.send_replace(vec![primary; BUCKETS])));
         let refresher = Some(tokio::spawn(following).abort_handle());
-        Ok(Self { routes, doubted: Arc::default(), refresher })
+        Ok(Self { routes, refresh_requests: Arc::default(), refresher })
     }
 
     async fn cluster(pool: &Pool, mut cluster: Cluster) -> Result<Self, String> {
-        let (sender, routes) = watch::channel(cluster.routes(pool, OPEN_PATIENCE).await?);
-        let doubted = Arc::new(Notify::new());
-        let refresher = tokio::spawn(cluster.refresh(pool.clone(), sender, Arc::clone(&doubted)));
-        Ok(Self { routes, doubted, refresher: Some(refresher.abort_handle()) })
+        let (sender, routes) = watch::channel(cluster.routes(pool, OPEN_TIMEOUT).await?);
+        let refresh_requests = Arc::new(Notify::new());
+        let refresher =
+            tokio::spawn(cluster.refresh(pool.clone(), sender, Arc::clone(&refresh_requests)));
+        Ok(Self { routes, refresh_requests, refresher: Some(refresher.abort_handle()) })
     }
 
     pub(super) fn server(&self, bucket: Bucket) -> Arc<Endpoint> {
@@ -87,7 +88,7 @@ impl Topology {
     }
 
     /// One bucket of each server.
-    pub(super) fn samples(&self) -> Vec<Bucket> {
+    pub(super) fn one_bucket_per_server(&self) -> Vec<Bucket> {
         let routes = self.routes.borrow();
         let is_first = |bucket: &Bucket| {
             let (earlier, own) = routes.split_at(bucket.number());
@@ -97,8 +98,8 @@ impl Topology {
     }
 
     /// Asks a cluster for its routes soon.
-    pub(super) fn doubt(&self) {
-        self.doubted.notify_one();
+    pub(super) fn request_refresh(&self) {
+        self.refresh_requests.notify_one();
     }
 
     pub(super) fn stop(&self) {
@@ -121,12 +122,17 @@ struct Cluster {
 }
 
 impl Cluster {
-    async fn refresh(mut self, pool: Pool, routes: watch::Sender<Routes>, doubted: Arc<Notify>) {
+    async fn refresh(
+        mut self,
+        pool: Pool,
+        routes: watch::Sender<Routes>,
+        refresh_requests: Arc<Notify>,
+    ) {
         let mut failing = false;
         loop {
             sleep(REFRESH_GAP).await;
-            let _ = timeout(ASK_CLUSTER_EVERY - REFRESH_GAP, doubted.notified()).await;
-            let found = self.routes(&pool, REFRESH_PATIENCE).await;
+            let _ = timeout(ASK_CLUSTER_EVERY - REFRESH_GAP, refresh_requests.notified()).await;
+            let found = self.routes(&pool, REFRESH_TIMEOUT).await;
             if let (Err(cause), false) = (&found, failing) {
                 tracing::warn!(
                     cause,
@@ -137,10 +143,10 @@ impl Cluster {
         }
     }
 
-    async fn routes(&mut self, pool: &Pool, patience: Duration) -> Result<Routes, String> {
+    async fn routes(&mut self, pool: &Pool, limit: Duration) -> Result<Routes, String> {
         let mut causes = Vec::new();
         for asked in self.nodes.clone() {
-            match within(patience, cluster_routes(pool, &asked)).await {
+            match within(limit, cluster_routes(pool, &asked)).await {
                 Ok((routes, members)) => {
                     self.nodes = next_to_ask(&asked, members, &self.seeds);
                     return Ok(routes);

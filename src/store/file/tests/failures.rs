@@ -3,8 +3,8 @@
 use futures_util::{FutureExt, future::join};
 
 use super::{
-    super::worker::QUEUE_SLOTS, apply, delete, id, load, login, put, second, test_disk::TestDisk,
-    whole,
+    super::io_thread::QUEUE_SLOTS, apply, delete, id, load, login, put, second,
+    test_disk::TestDisk, whole,
 };
 use crate::store::{Committed, Loaded, Store};
 

@@ -7,7 +7,7 @@ use std::{
 
 use redb::{BackendError, StorageBackend};
 
-use super::super::{FileStore, engine::Engine};
+use super::super::{FileStore, transactions::Transactor};
 use crate::store::StoreError;
 
 #[derive(Debug, Default)]
@@ -49,7 +49,7 @@ impl TestDisk {
 
     pub(super) async fn open(self: &Arc<Self>) -> Result<FileStore, StoreError> {
         let (mut store, disk) = (FileStore::new("test"), Arc::clone(self));
-        store.start(|| Ok((Engine::open(disk)?, ()))).await?;
+        store.start(|| Ok((Transactor::open(disk)?, ()))).await?;
         Ok(store)
     }
 

@@ -1,6 +1,6 @@
--- Whether the log shows that the record once had `head`, and if it can tell, the fields changed since.
-local function since(log, head)
-  local version, names, seen, at = string.sub(head, 3), {}, {}, 1
+-- Whether the log shows that the record once had `tag`, and if it can tell, the fields changed since.
+local function changed_since(log, tag)
+  local version, names, seen, at = string.sub(tag, 3), {}, {}, 1
   while log and at + 16 <= #log do
     local size = string.byte(log, at + 16)
     local last = at + 16 + (size == 255 and 0 or size)
@@ -21,9 +21,9 @@ local function since(log, head)
   return false
 end
 
--- What a caller lacks: {head, names, values} if `names` is known, else {the whole hash or an error}.
-local function difference(key, head, names)
+-- What a caller lacks: {tag, names, values} if `names` is known, else {the whole hash or an error}.
+local function difference(key, tag, names)
   if not names then return {redis.pcall('HGETALL', key)} end
-  return {head, names, #names > 0 and redis.call('HMGET', key, unpack(names)) or {}}
+  return {tag, names, #names > 0 and redis.call('HMGET', key, unpack(names)) or {}}
 end
 

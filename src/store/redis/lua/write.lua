@@ -1,5 +1,5 @@
 if not matches then
-  if expected ~= '' or is_record(state[1]) then return refuse(key, state, expected, ARGV[2]) end
+  if expected ~= '' or is_record(state[1]) then return conflict(key, state, expected, ARGV[2]) end
   redis.call('DEL', key)
 end
 

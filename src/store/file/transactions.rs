@@ -1,4 +1,7 @@
-//! Transactions on redb, and the way back from one that failed.
+//! Runs transactions on redb, and reopens it after one has failed.
+//!
+//! A file that is not a session store is never written to. A failed write has changed nothing,
+//! unless its error is [`FileError::InDoubt`].
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -10,10 +13,10 @@ use redb::{
 };
 
 use super::{
-    disk::{Access, Gate, Storage},
-    fault::Fault,
+    disk::{GuardedStorage, OpenMode, Storage},
+    error::FileError,
     headroom,
-    layout::{self, Change, Tables},
+    layout::{self, Growth, Tables},
 };
 
 /// Live sessions are cached by their actors and the file by the kernel; this holds the trees' tops.
@@ -29,70 +32,70 @@ const REDB_MAGIC: &[u8] = b"redb\x1a\x0a\xa9\x0d\x0a";
 /// How our file begins until its creation is complete.
 const UNFINISHED: &[u8] = b"actix-subsession: unfinished file\n";
 
-pub(super) struct Engine {
+pub(super) struct Transactor {
     storage: Storage,
     /// `None` after a failure: redb then refuses all work until it is reopened.
-    instance: Option<Instance>,
+    opened: Option<OpenDatabase>,
 }
 
-impl Engine {
+impl Transactor {
     /// Writes nothing to storage that holds anything but a session store that we can read.
-    pub(super) fn open(storage: Storage) -> Result<Self, Fault> {
+    pub(super) fn open(storage: Storage) -> Result<Self, FileError> {
         let mut start = vec![0; storage.len()?.min(UNFINISHED.len() as u64) as usize];
         storage.read(0, &mut start)?;
         if start.is_empty() || start == UNFINISHED {
-            contain(|| create(&storage))?;
+            catch_panic(|| create(&storage))?;
         } else if start.starts_with(REDB_MAGIC) {
-            contain(|| {
-                let instance = Instance::open(&storage, Access::Inspect)?;
-                layout::recognise(&instance.database.begin_read()?)
+            catch_panic(|| {
+                let opened = OpenDatabase::open(&storage, OpenMode::Inspect)?;
+                layout::recognise(&opened.database.begin_read()?)
             })?;
         } else {
-            return Err(Fault::Foreign);
+            return Err(FileError::Foreign);
         }
-        let mut engine = Self { storage, instance: None };
-        engine.run(|_| Ok(()))?;
-        Ok(engine)
+        let mut transactor = Self { storage, opened: None };
+        transactor.run(|_| Ok(()))?;
+        Ok(transactor)
     }
 
     pub(super) fn read<T>(
         &mut self,
-        work: impl FnOnce(&ReadTransaction) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        self.run(|instance| work(&instance.database.begin_read()?))
+        work: impl FnOnce(&ReadTransaction) -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
+        self.run(|opened| work(&opened.database.begin_read()?))
     }
 
     /// Runs `work` in one transaction, which is synced before this returns if it changed anything.
-    /// Any fault but [`Fault::InDoubt`] means that nothing changed.
+    /// Any error but [`FileError::InDoubt`] means that nothing changed.
     pub(super) fn write<T>(
         &mut self,
-        work: impl Fn(&mut Tables<'_>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
-        let was_open = self.instance.is_some();
+        work: impl Fn(&mut Tables<'_>) -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
+        let was_open = self.opened.is_some();
         match self.write_once(&work) {
             // Reopened, redb sees the pages that `headroom::padded` kept.
-            Err(fault) if fault.is_no_room() && was_open => self.write_once(&work),
+            Err(error) if error.is_no_room() && was_open => self.write_once(&work),
             outcome => outcome,
         }
     }
 
     fn write_once<T>(
         &mut self,
-        work: impl FnOnce(&mut Tables<'_>) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        work: impl FnOnce(&mut Tables<'_>) -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
         let mut answer = None;
         let mut committing = None;
-        let outcome = self.run(|Instance { gate, database }| {
+        let outcome = self.run(|OpenDatabase { guarded, database }| {
             let mut transaction = database.begin_write()?;
             // Costs a second sync. Without it, opening after a crash reads the whole file.
             transaction.set_quick_repair(true);
             let mut tables = Tables::open(&transaction)?;
             answer = Some(work(&mut tables)?);
-            let change = tables.into_change();
-            if change == Change::MayGrow {
-                headroom::require(&transaction, gate.0.len()?, gate.0.surplus()?)?;
+            let growth = tables.into_growth();
+            if growth == Growth::MayGrow {
+                headroom::require(&transaction, guarded.0.len()?, guarded.0.surplus()?)?;
             }
-            if change != Change::None {
+            if growth != Growth::Unchanged {
                 committing = Some(layout::number_transaction(&transaction)?);
                 transaction.commit()?;
             } else {
@@ -100,35 +103,38 @@ impl Engine {
             }
             Ok(())
         });
-        if let Err(fault) = outcome {
+        if let Err(error) = outcome {
             let Some(number) = committing else {
-                return Err(fault);
+                return Err(error);
             };
             // Reopening settles on one of the two states and syncs that choice.
             match self.read(layout::last_transaction) {
                 Ok(last) if last == number => {}
-                Ok(_) => return Err(fault),
-                Err(_) => return Err(Fault::InDoubt(Box::new(fault))),
+                Ok(_) => return Err(error),
+                Err(_) => return Err(FileError::InDoubt(Box::new(error))),
             }
         }
-        answer.ok_or(Fault::Stopped)
+        answer.ok_or(FileError::Stopped)
     }
 
-    pub(super) fn close(mut self) -> Result<(), Fault> {
-        contain(|| self.instance.take().map_or(Ok(()), Instance::close))
+    pub(super) fn close(mut self) -> Result<(), FileError> {
+        catch_panic(|| self.opened.take().map_or(Ok(()), OpenDatabase::close))
     }
 
-    fn run<T>(&mut self, work: impl FnOnce(&Instance) -> Result<T, Fault>) -> Result<T, Fault> {
-        let outcome = contain(|| {
-            let instance = match &mut self.instance {
-                Some(instance) => instance,
-                none => none.insert(Instance::open(&self.storage, Access::Write)?),
+    fn run<T>(
+        &mut self,
+        work: impl FnOnce(&OpenDatabase) -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
+        let outcome = catch_panic(|| {
+            let opened = match &mut self.opened {
+                Some(opened) => opened,
+                none => none.insert(OpenDatabase::open(&self.storage, OpenMode::Write)?),
             };
-            work(instance)
+            work(opened)
         });
         if outcome.is_err() {
-            let _ = contain(|| {
-                self.instance = None;
+            let _ = catch_panic(|| {
+                self.opened = None;
                 Ok(())
             });
         }
@@ -137,13 +143,13 @@ impl Engine {
 }
 
 /// An open database. Dropped without `close`, it writes nothing more: its state may be unsound.
-struct Instance {
+struct OpenDatabase {
     // Fields drop in this order.
-    gate: ShutOnDrop,
+    guarded: ShutOnDrop,
     database: Database,
 }
 
-struct ShutOnDrop(Gate);
+struct ShutOnDrop(GuardedStorage);
 
 impl Drop for ShutOnDrop {
     fn drop(&mut self) {
@@ -151,39 +157,39 @@ impl Drop for ShutOnDrop {
     }
 }
 
-impl Instance {
-    fn open(storage: &Storage, access: Access) -> Result<Self, Fault> {
-        let gate = Gate::new(storage, access)?;
+impl OpenDatabase {
+    fn open(storage: &Storage, access: OpenMode) -> Result<Self, FileError> {
+        let guarded = GuardedStorage::new(storage, access)?;
         let (cache_bytes, verify) = match access {
-            Access::Write => (CACHE_BYTES, false),
-            Access::Inspect => (1 << 20, storage.len()? <= VERIFIED_BYTES),
+            OpenMode::Write => (CACHE_BYTES, false),
+            OpenMode::Inspect => (1 << 20, storage.len()? <= VERIFIED_BYTES),
         };
         let database = Database::builder()
             .set_cache_size(cache_bytes)
             .set_check_integrity_on_open(verify)
-            .create_with_backend(gate.clone())
+            .create_with_backend(guarded.clone())
             .map_err(|error| match error {
                 // We never wrote the formats that came before.
-                redb::DatabaseError::UpgradeRequired(_) => Fault::Foreign,
+                redb::DatabaseError::UpgradeRequired(_) => FileError::Foreign,
                 other => other.into(),
             })?;
-        Ok(Self { gate: ShutOnDrop(gate), database })
+        Ok(Self { guarded: ShutOnDrop(guarded), database })
     }
 
-    fn close(self) -> Result<(), Fault> {
+    fn close(self) -> Result<(), FileError> {
         Ok(self.database.close()?)
     }
 }
 
 /// Builds an empty store in memory and copies it out, its first bytes last. A crash or a full disk
 /// at any step leaves a file that the next start knows as ours, where redb's own steps would not.
-fn create(storage: &Storage) -> Result<(), Fault> {
+fn create(storage: &Storage) -> Result<(), FileError> {
     let memory: Storage = Arc::new(InMemoryBackend::new());
-    let instance = Instance::open(&memory, Access::Write)?;
-    let transaction = instance.database.begin_write()?;
+    let opened = OpenDatabase::open(&memory, OpenMode::Write)?;
+    let transaction = opened.database.begin_write()?;
     layout::create(&transaction)?;
     transaction.commit()?;
-    instance.close()?;
+    opened.close()?;
     let mut image = vec![0; memory.len()? as usize];
     memory.read(0, &mut image)?;
 
@@ -198,7 +204,7 @@ fn create(storage: &Storage) -> Result<(), Fault> {
 }
 
 /// redb trusts the pages that it reads, and may panic on a damaged one.
-fn contain<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
+fn catch_panic<T>(work: impl FnOnce() -> Result<T, FileError>) -> Result<T, FileError> {
     catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Fault::Damaged("the database engine panicked".to_owned())))
+        .unwrap_or_else(|_| Err(FileError::Damaged("the database engine panicked".to_owned())))
 }

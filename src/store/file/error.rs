@@ -6,7 +6,7 @@ use crate::store::StoreError;
 
 /// Cheap to clone, as one failed transaction fails several calls.
 #[derive(Debug, Clone)]
-pub(super) enum Fault {
+pub(super) enum FileError {
     NoDirectory,
     NotAFile,
     InUse,
@@ -20,13 +20,13 @@ pub(super) enum Fault {
     /// The thread went away without an answer.
     Stopped,
     /// A transaction failed while committing, and the file cannot be asked whether it landed.
-    InDoubt(Box<Fault>),
+    InDoubt(Box<FileError>),
 }
 
-impl Fault {
+impl FileError {
     pub(super) fn at(self, path: &Arc<Path>) -> StoreError {
         let in_doubt = matches!(self, Self::InDoubt(_) | Self::Stopped);
-        let cause = FileError { path: Arc::clone(path), fault: self };
+        let cause = ErrorAtPath { path: Arc::clone(path), error: self };
         if in_doubt { StoreError::outcome_unknown(cause) } else { StoreError::failed(cause) }
     }
 
@@ -39,13 +39,13 @@ impl Fault {
     fn io(&self) -> Option<&io::Error> {
         match self {
             Self::Io(error) | Self::NotPrivate(error) => Some(error),
-            Self::InDoubt(fault) => fault.io(),
+            Self::InDoubt(error) => error.io(),
             _ => None,
         }
     }
 }
 
-impl fmt::Display for Fault {
+impl fmt::Display for FileError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoDirectory => f.write_str("its directory does not exist"),
@@ -66,18 +66,18 @@ impl fmt::Display for Fault {
             Self::QueueFull => f.write_str("its queue is full: the disk is not keeping up"),
             Self::NotOpen => f.write_str("it is not open"),
             Self::Stopped => f.write_str("its thread stopped"),
-            Self::InDoubt(fault) => write!(f, "a write may or may not be stored: {fault}"),
+            Self::InDoubt(error) => write!(f, "a write may or may not be stored: {error}"),
         }
     }
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for FileError {
     fn from(error: io::Error) -> Self {
         Self::Io(Arc::new(error))
     }
 }
 
-impl From<redb::Error> for Fault {
+impl From<redb::Error> for FileError {
     fn from(error: redb::Error) -> Self {
         match error {
             redb::Error::Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
@@ -93,7 +93,7 @@ impl From<redb::Error> for Fault {
 
 macro_rules! through_redb_error {
     ($($error:ident),+) => {$(
-        impl From<redb::$error> for Fault {
+        impl From<redb::$error> for FileError {
             fn from(error: redb::$error) -> Self {
                 redb::Error::from(error).into()
             }
@@ -102,26 +102,26 @@ macro_rules! through_redb_error {
 }
 through_redb_error!(CommitError, DatabaseError, StorageError, TableError, TransactionError);
 
-impl From<redb::BackendError> for Fault {
+impl From<redb::BackendError> for FileError {
     fn from(error: redb::BackendError) -> Self {
         redb::StorageError::from(error).into()
     }
 }
 
 #[derive(Debug)]
-struct FileError {
+struct ErrorAtPath {
     path: Arc<Path>,
-    fault: Fault,
+    error: FileError,
 }
 
-impl fmt::Display for FileError {
+impl fmt::Display for ErrorAtPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "session file {:?}: {}", self.path, self.fault)
+        write!(f, "session file {:?}: {}", self.path, self.error)
     }
 }
 
-impl Error for FileError {
+impl Error for ErrorAtPath {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.fault.io().map(|error| error as _)
+        self.error.io().map(|error| error as _)
     }
 }

@@ -1,4 +1,7 @@
-//! One multiplexed connection, and the task that makes it, drives it and gives it up.
+//! One multiplexed connection, and the task that opens it, checks it and closes it.
+//!
+//! A connection never reconnects. Once it is retired it stays so, and the pool makes another. A
+//! server that has become a replica retires its connections, since it would serve stale reads.
 
 use std::{
     collections::HashMap,
@@ -26,49 +29,49 @@ const CHECK_EVERY: Duration = Duration::from_secs(1);
 /// A connection is closed after this many checks without use, before a firewall forgets it.
 const IDLE_CHECKS: u32 = 60;
 /// How long a server may take to accept a connection or to answer a check.
-const PATIENCE: Duration = Duration::from_secs(2);
+const SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Commands that may wait for the socket. Further callers wait in their own futures.
 const QUEUE: usize = 1024;
 
 /// What kind of server answered.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(super) enum ServerMode {
     Standalone,
     Cluster,
     Sentinel,
 }
 
 /// Why a command got no reply.
-pub(super) enum Broken {
+pub(super) enum SendError {
     NotSent(String),
     MaybeSent(String),
 }
 
-pub(super) struct Link {
-    connection: SetOnce<Result<(MultiplexedConnection, Mode), String>>,
+pub(super) struct Connection {
+    socket: SetOnce<Result<(MultiplexedConnection, ServerMode), String>>,
     retired: AtomicBool,
     used: AtomicBool,
-    quiet: AtomicBool,
+    unchecked: AtomicBool,
 }
 
-impl Link {
+impl Connection {
     /// Starts to connect on the current runtime. The connection ends with that runtime, or when
     /// `closing` changes or loses its sender.
     pub(super) fn spawn(endpoint: Arc<Endpoint>, closing: watch::Receiver<bool>) -> Arc<Self> {
-        let link = Arc::new(Self {
-            connection: SetOnce::new(),
+        let connection = Arc::new(Self {
+            socket: SetOnce::new(),
             retired: AtomicBool::new(false),
             used: AtomicBool::new(false),
-            quiet: AtomicBool::new(false),
+            unchecked: AtomicBool::new(false),
         });
-        let task = Task(Arc::clone(&link));
+        let task = ConnectionTask(Arc::clone(&connection));
         tokio::spawn(async move {
             if let Err(cause) = task.run(&endpoint, closing).await {
                 tracing::debug!(server = %endpoint.address, cause, "a connection to Redis ended");
                 task.end(cause);
             }
         });
-        link
+        connection
     }
 
     /// Keeps new commands away. Those under way still get their replies.
@@ -80,67 +83,67 @@ impl Link {
         self.retired.load(Relaxed)
     }
 
-    pub(super) async fn mode(&self) -> Result<Mode, String> {
-        let connected = self.connection.wait().await.as_ref();
+    pub(super) async fn mode(&self) -> Result<ServerMode, String> {
+        let connected = self.socket.wait().await.as_ref();
         connected.map(|(_, mode)| *mode).map_err(String::clone)
     }
 
     /// Whether it has gone unused, and so unchecked, for a while.
-    pub(super) fn is_quiet(&self) -> bool {
-        self.quiet.load(Relaxed)
+    pub(super) fn is_unchecked(&self) -> bool {
+        self.unchecked.load(Relaxed)
     }
 
     /// Makes sure that the connection still stands, and that its server has not become a replica.
-    pub(super) async fn verify(&self) -> Result<(), Broken> {
-        let checked = hello(&mut self.connection().await?).await;
-        checked.map(drop).inspect_err(|_| self.retire()).map_err(Broken::NotSent)
+    pub(super) async fn verify(&self) -> Result<(), SendError> {
+        let checked = hello(&mut self.socket().await?).await;
+        checked.map(drop).inspect_err(|_| self.retire()).map_err(SendError::NotSent)
     }
 
     /// An error that the server answers with is a [`Value::ServerError`].
-    pub(super) async fn send(&self, command: &Cmd) -> Result<Value, Broken> {
-        let reply = self.connection().await?.send_packed_command(command).await;
-        self.settle(reply)
+    pub(super) async fn send(&self, command: &Cmd) -> Result<Value, SendError> {
+        let reply = self.socket().await?.send_packed_command(command).await;
+        self.check_reply(reply)
     }
 
     /// Sends `command` to a cluster node that is still importing its slot.
-    pub(super) async fn send_asking(&self, command: &Cmd) -> Result<Value, Broken> {
+    pub(super) async fn send_asking(&self, command: &Cmd) -> Result<Value, SendError> {
         let mut pair = redis::pipe();
         pair.cmd("ASKING").add_command(command.clone());
-        let replies = self.connection().await?.req_packed_commands(&pair, 1, 1).await;
-        self.settle(replies.map(|mut replies| replies.pop().unwrap_or(Value::Nil)))
+        let replies = self.socket().await?.req_packed_commands(&pair, 1, 1).await;
+        self.check_reply(replies.map(|mut replies| replies.pop().unwrap_or(Value::Nil)))
     }
 
-    async fn connection(&self) -> Result<MultiplexedConnection, Broken> {
+    async fn socket(&self) -> Result<MultiplexedConnection, SendError> {
         self.used.store(true, Relaxed);
-        let connected = match self.connection.get() {
+        let connected = match self.socket.get() {
             Some(connected) => connected,
-            None => self.connection.wait().await,
+            None => self.socket.wait().await,
         };
         match connected {
-            Ok((connection, _)) => Ok(connection.clone()),
-            Err(cause) => Err(Broken::NotSent(cause.clone())),
+            Ok((socket, _)) => Ok(socket.clone()),
+            Err(cause) => Err(SendError::NotSent(cause.clone())),
         }
     }
 
-    fn settle(&self, reply: RedisResult<Value>) -> Result<Value, Broken> {
-        self.quiet.store(false, Relaxed);
+    fn check_reply(&self, reply: RedisResult<Value>) -> Result<Value, SendError> {
+        self.unchecked.store(false, Relaxed);
         reply.map_err(|error| {
             self.retire();
-            Broken::MaybeSent(format!("the connection was lost: {error}"))
+            SendError::MaybeSent(format!("the connection was lost: {error}"))
         })
     }
 }
 
-/// Retires its link however the task ends, also when the runtime drops it.
-struct Task(Arc<Link>);
+/// Retires its connection however the task ends, also when the runtime drops it.
+struct ConnectionTask(Arc<Connection>);
 
-impl Task {
+impl ConnectionTask {
     async fn run(&self, endpoint: &Endpoint, closing: watch::Receiver<bool>) -> Result<(), String> {
-        let (mut connection, driver) = patiently(connect(endpoint)).await?;
+        let (mut socket, driver) = with_timeout(connect(endpoint)).await?;
         let supervise = async {
-            let mode = patiently(hello(&mut connection)).await?;
-            let _ = self.0.connection.set(Ok((connection.clone(), mode)));
-            self.watch(&mut connection, closing.clone()).await
+            let mode = with_timeout(hello(&mut socket)).await?;
+            let _ = self.0.socket.set(Ok((socket.clone(), mode)));
+            self.watch(&mut socket, closing.clone()).await
         };
         tokio::select! {
             biased;
@@ -154,36 +157,36 @@ impl Task {
     /// Returns when the connection should end. Dropping one that hangs frees all that waits on it.
     async fn watch(
         &self,
-        connection: &mut MultiplexedConnection,
+        socket: &mut MultiplexedConnection,
         mut closing: watch::Receiver<bool>,
     ) -> Result<(), String> {
-        let link = &self.0;
+        let connection = &self.0;
         let mut idle_checks = 0;
-        while !link.is_retired() && idle_checks < IDLE_CHECKS {
+        while !connection.is_retired() && idle_checks < IDLE_CHECKS {
             tokio::select! {
                 () = sleep(CHECK_EVERY) => {}
                 _ = closing.wait_for(|closing| *closing) => break,
             }
-            if link.used.swap(false, Relaxed) {
+            if connection.used.swap(false, Relaxed) {
                 idle_checks = 0;
-                patiently(hello(connection)).await?;
+                with_timeout(hello(socket)).await?;
             } else {
                 idle_checks += 1;
-                link.quiet.store(true, Relaxed);
+                connection.unchecked.store(true, Relaxed);
             }
         }
-        link.retire();
+        connection.retire();
         // Replies come in order, so after this one no command is left without its own.
-        patiently(hello(connection)).await.map(drop)
+        with_timeout(hello(socket)).await.map(drop)
     }
 
     fn end(&self, cause: String) {
         self.0.retire();
-        let _ = self.0.connection.set(Err(cause));
+        let _ = self.0.socket.set(Err(cause));
     }
 }
 
-impl Drop for Task {
+impl Drop for ConnectionTask {
     fn drop(&mut self) {
         self.end("the runtime that made the connection has stopped".into());
     }
@@ -195,17 +198,16 @@ async fn connect(
     let stream = endpoint.dial().await.map_err(|error| format!("cannot connect: {error}"))?;
     let config =
         AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(QUEUE);
-    let (connection, driver) =
-        MultiplexedConnection::new_with_config(&endpoint.login, stream, config)
-            .await
-            .map_err(|error| format!("cannot log in: {error}"))?;
-    Ok((connection, driver))
+    let (socket, driver) = MultiplexedConnection::new_with_config(&endpoint.login, stream, config)
+        .await
+        .map_err(|error| format!("cannot log in: {error}"))?;
+    Ok((socket, driver))
 }
 
 /// Asks the server what it is, which needs no permission, and refuses one that is unfit.
-async fn hello(connection: &mut MultiplexedConnection) -> Result<Mode, String> {
-    let facts: HashMap<String, Value> = redis::cmd("HELLO")
-        .query_async(connection)
+async fn hello(socket: &mut MultiplexedConnection) -> Result<ServerMode, String> {
+    let fields: HashMap<String, Value> = redis::cmd("HELLO")
+        .query_async(socket)
         .await
         .map_err(|error| match error.code() {
             Some("NOAUTH") => "it requires a password".to_owned(),
@@ -214,30 +216,30 @@ async fn hello(connection: &mut MultiplexedConnection) -> Result<Mode, String> {
             ),
             _ => format!("it does not answer like Redis 7 or Valkey: {error}"),
         })?;
-    let fact = |name: &str| match facts.get(name) {
+    let field = |name: &str| match fields.get(name) {
         Some(Value::BulkString(text)) => str::from_utf8(text).unwrap_or_default(),
         _ => "",
     };
-    match (fact("mode"), fact("role")) {
-        ("sentinel", _) => Ok(Mode::Sentinel),
-        _ if fact("version").starts_with("6.") => Err("it is older than Redis 7".into()),
+    match (field("mode"), field("role")) {
+        ("sentinel", _) => Ok(ServerMode::Sentinel),
+        _ if field("version").starts_with("6.") => Err("it is older than Redis 7".into()),
         // A replica in a cluster redirects by itself; any other would serve stale reads.
-        ("cluster", _) => Ok(Mode::Cluster),
+        ("cluster", _) => Ok(ServerMode::Cluster),
         (_, "replica") => Err("it is a replica, not the primary".into()),
-        _ => Ok(Mode::Standalone),
+        _ => Ok(ServerMode::Standalone),
     }
 }
 
 /// Counts the wait in steps, so that a handler that blocks this thread is not blamed on the server.
-async fn patiently<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+async fn with_timeout<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
     const STEPS: u32 = 4;
     let mut work = pin!(work);
     for _ in 0..STEPS {
-        if let Ok(result) = tokio::time::timeout(PATIENCE / STEPS, &mut work).await {
+        if let Ok(result) = tokio::time::timeout(SERVER_TIMEOUT / STEPS, &mut work).await {
             return result;
         }
     }
-    Err(format!("no answer within {PATIENCE:?}"))
+    Err(format!("no answer within {SERVER_TIMEOUT:?}"))
 }
 
 /// An error as the server worded it.

@@ -1,5 +1,5 @@
 -- KEYS: record; then due and index, if they change.
--- ARGV: expected head ('' for none), new head, log entry, number of fields to remove;
+-- ARGV: expected tag ('' for none), new tag, log entry, number of fields to remove;
 --       with three keys: id, due time, time to live ('' for none), logins;
 --       the fields to remove; the fields to set, each with its value.
 -- This part comes before all functions, so that the usual write does not pay for defining them.

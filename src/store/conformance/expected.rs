@@ -1,21 +1,21 @@
-//! The suite's own account of what a record must hold.
+//! What a record must hold, which the rules compare with what the store returns.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use uuid::Uuid;
 
-use super::{Verdict, ensure};
+use super::{CheckResult, ensure};
 use crate::store::{Commit, Committed, Fields, Loaded, Store, Version, Write};
 
-pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
+pub(super) type FieldChange = (Vec<u8>, Option<Vec<u8>>);
 
 pub(super) const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
-pub(super) fn set(name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Change {
+pub(super) fn set(name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> FieldChange {
     (name.as_ref().to_vec(), Some(value.as_ref().to_vec()))
 }
 
-pub(super) fn unset(name: impl AsRef<[u8]>) -> Change {
+pub(super) fn unset(name: impl AsRef<[u8]>) -> FieldChange {
     (name.as_ref().to_vec(), None)
 }
 
@@ -26,7 +26,7 @@ pub(super) fn random_version() -> Version {
 }
 
 /// A write of `changes` to a record that is in no index.
-pub(super) fn write(changes: impl IntoIterator<Item = Change>) -> Write {
+pub(super) fn write(changes: impl IntoIterator<Item = FieldChange>) -> Write {
     Write {
         version: random_version(),
         fields: changes.into_iter().collect(),
@@ -39,31 +39,31 @@ pub(super) fn write(changes: impl IntoIterator<Item = Change>) -> Write {
 }
 
 /// The store's time, cut to the millisecond.
-pub(super) async fn whole_now(store: &impl Store) -> Verdict<SystemTime> {
+pub(super) async fn whole_now(store: &impl Store) -> CheckResult<SystemTime> {
     let elapsed = store.now().await?.duration_since(UNIX_EPOCH)?;
     Ok(UNIX_EPOCH + Duration::from_millis(elapsed.as_millis().try_into()?))
 }
 
 /// One state of a record; without a version it does not exist.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Record {
+pub(super) struct ExpectedRecord {
     pub(super) id: Uuid,
     pub(super) version: Option<Version>,
     pub(super) fields: Fields,
 }
 
-impl Record {
+impl ExpectedRecord {
     pub(super) fn absent(id: Uuid) -> Self {
         Self { id, version: None, fields: Fields::new() }
     }
 
-    pub(super) async fn create(store: &impl Store, write: Write) -> Verdict<Self> {
+    pub(super) async fn create(store: &impl Store, write: Write) -> CheckResult<Self> {
         let mut record = Self::absent(Uuid::new_v4());
         record.apply(store, write).await?;
         Ok(record)
     }
 
-    pub(super) async fn load(store: &impl Store, id: Uuid) -> Verdict<Self> {
+    pub(super) async fn load(store: &impl Store, id: Uuid) -> CheckResult<Self> {
         Self::absent(id).updated_by(store.load(id, None).await?)
     }
 
@@ -80,7 +80,7 @@ impl Record {
         }
     }
 
-    fn changed(&self, version: Version, changes: Vec<Change>) -> Self {
+    fn changed(&self, version: Version, changes: Vec<FieldChange>) -> Self {
         let mut next = self.clone();
         next.version = Some(version);
         for (name, value) in changes {
@@ -93,7 +93,7 @@ impl Record {
     }
 
     /// What a caller that holds this state makes of a store's answer.
-    pub(super) fn updated_by(&self, loaded: Loaded) -> Verdict<Self> {
+    pub(super) fn updated_by(&self, loaded: Loaded) -> CheckResult<Self> {
         match loaded {
             Loaded::Missing => Ok(Self::absent(self.id)),
             Loaded::Whole(version, fields) => {
@@ -112,7 +112,7 @@ impl Record {
         &mut self,
         store: &impl Store,
         write: impl Into<Option<Write>>,
-    ) -> Verdict {
+    ) -> CheckResult {
         let commit = self.commit(write);
         let next = self.after(&commit);
         let answer = store.commit(commit).await?;
@@ -124,12 +124,12 @@ impl Record {
         self.is_stored(store).await
     }
 
-    pub(super) async fn is_stored(&self, store: &impl Store) -> Verdict {
+    pub(super) async fn is_stored(&self, store: &impl Store) -> CheckResult {
         self.matches(&Self::load(store, self.id).await?)
     }
 
     /// Checks that a caller that holds `held` reaches this state by loading.
-    pub(super) async fn is_loaded_from(&self, store: &impl Store, held: &Self) -> Verdict {
+    pub(super) async fn is_loaded_from(&self, store: &impl Store, held: &Self) -> CheckResult {
         self.matches(&held.updated_by(store.load(self.id, held.version).await?)?)
     }
 
@@ -139,7 +139,7 @@ impl Record {
         store: &impl Store,
         stale: &Self,
         write: impl Into<Option<Write>>,
-    ) -> Verdict {
+    ) -> CheckResult {
         let Committed::Conflict(loaded) = store.commit(stale.commit(write)).await? else {
             let (expected, actual) = (stale.version, self.version);
             return Err(format!("a commit expecting {expected:?} was applied at {actual:?}").into());
@@ -148,7 +148,7 @@ impl Record {
         self.is_stored(store).await
     }
 
-    pub(super) fn matches(&self, found: &Self) -> Verdict {
+    pub(super) fn matches(&self, found: &Self) -> CheckResult {
         ensure!(
             found.version == self.version,
             "the version is {:?} and should be {:?}",

@@ -1,7 +1,8 @@
-//! Brings a command to the server that holds its bucket, through redirects and passing failures.
+//! Sends a command to the server that holds its bucket, following redirects and retrying.
 //!
 //! The redis crate's cluster and Sentinel clients repeat commands without telling the caller. A
-//! commit must know whether it may have been sent twice, so this works on plain connections.
+//! commit must know whether it may have been sent twice, so this works on plain connections. A
+//! command with [`Effect::Once`] is never sent again once it may have reached a server.
 
 use std::{borrow::Cow, sync::Arc, time::Duration};
 
@@ -9,18 +10,18 @@ use redis::{Cmd, ServerError, Value};
 use tokio::time::{Instant, sleep};
 
 use super::{
+    connection::{Connection, SendError, describe},
     endpoint::Endpoint,
     layout::Bucket,
-    link::{Broken, Link, describe},
     pool::Pool,
     script::Script,
     topology::Topology,
 };
 use crate::store::StoreError;
 
-/// How long a call keeps trying after its first setback. It is under the default store timeout, so
+/// How long a call keeps trying after its first failure. It is under the default store timeout, so
 /// that the log gets the cause and not just a timeout.
-const KEEP_TRYING: Duration = Duration::from_secs(1);
+const RETRY_FOR: Duration = Duration::from_secs(1);
 /// A redirect, a lost script or a stale connection is mended by asking again at once.
 const TRIES_WITHOUT_PAUSE: u32 = 3;
 const PAUSE_STEP: Duration = Duration::from_millis(20);
@@ -28,28 +29,28 @@ const PAUSE_STEP: Duration = Duration::from_millis(20);
 /// What a command does, which decides whether it is repeated when its reply is lost.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effect {
-    /// Changes no record.
-    Harmless,
+    /// Changes no live record, so it may run any number of times.
+    Repeatable,
     /// Changes a record, but never twice.
     Idempotent,
     /// Must not run twice.
     Once,
 }
 
-pub(super) struct Reply {
-    /// Never an error, except for `WRONGTYPE` from a harmless command.
+pub(super) struct CommandReply {
+    /// Never an error, except for `WRONGTYPE` from a repeatable command.
     pub(super) value: Value,
     /// An earlier copy of the command may have run too.
     pub(super) repeated: bool,
 }
 
-pub(super) struct Client {
+pub(super) struct Router {
     pub(super) pool: Pool,
     pub(super) topology: Topology,
 }
 
-/// The state of one call.
-struct Call<'a> {
+/// A command, and what its attempts so far have shown.
+struct PendingCommand<'a> {
     command: Cow<'a, Cmd>,
     effect: Effect,
     server: Arc<Endpoint>,
@@ -57,17 +58,17 @@ struct Call<'a> {
     may_have_run: bool,
 }
 
-enum Setback {
+enum AttemptError {
     /// Try again at the server that the call now names.
     Redirected(String),
     /// Try again wherever the bucket is by then.
-    Passing(String),
-    Final(String),
+    Transient(String),
+    Permanent(String),
 }
 
-impl Client {
+impl Router {
     pub(super) async fn read(&self, bucket: Bucket, command: &Cmd) -> Result<Value, StoreError> {
-        Ok(self.call(bucket, command, Effect::Harmless).await?.value)
+        Ok(self.call(bucket, command, Effect::Repeatable).await?.value)
     }
 
     pub(super) async fn call(
@@ -75,8 +76,8 @@ impl Client {
         bucket: Bucket,
         command: &Cmd,
         effect: Effect,
-    ) -> Result<Reply, StoreError> {
-        let mut call = Call {
+    ) -> Result<CommandReply, StoreError> {
+        let mut pending = PendingCommand {
             command: Cow::Borrowed(command),
             effect,
             server: self.topology.server(bucket),
@@ -86,104 +87,109 @@ impl Client {
         let mut give_up_at = None;
         let mut tries = 0_u32;
         loop {
-            let (cause, reroute) = match self.attempt(&mut call).await {
+            let (cause, reroute) = match self.attempt(&mut pending).await {
                 Ok(value) => {
-                    let repeated = call.may_have_run;
-                    return Ok(Reply { value, repeated });
+                    let repeated = pending.may_have_run;
+                    return Ok(CommandReply { value, repeated });
                 }
-                Err(Setback::Redirected(cause)) => (cause, false),
-                Err(Setback::Passing(cause)) => (cause, true),
-                Err(Setback::Final(cause)) => return Err(call.error(&cause)),
+                Err(AttemptError::Redirected(cause)) => (cause, false),
+                Err(AttemptError::Transient(cause)) => (cause, true),
+                Err(AttemptError::Permanent(cause)) => return Err(pending.error(&cause)),
             };
             let now = Instant::now();
-            if now >= *give_up_at.get_or_insert(now + KEEP_TRYING) {
-                return Err(call.error(&cause));
+            if now >= *give_up_at.get_or_insert(now + RETRY_FOR) {
+                return Err(pending.error(&cause));
             }
             tries += 1;
             if tries > TRIES_WITHOUT_PAUSE {
                 Box::pin(sleep(PAUSE_STEP * (tries - TRIES_WITHOUT_PAUSE))).await;
             }
             if reroute {
-                self.topology.doubt();
-                call.server = self.topology.server(bucket);
-                call.asking = false;
+                self.topology.request_refresh();
+                pending.server = self.topology.server(bucket);
+                pending.asking = false;
             }
         }
     }
 
-    async fn attempt(&self, call: &mut Call<'_>) -> Result<Value, Setback> {
-        let link = self.pool.link(&call.server).map_err(Setback::Final)?;
+    async fn attempt(&self, pending: &mut PendingCommand<'_>) -> Result<Value, AttemptError> {
+        let connection = self.pool.connection(&pending.server).map_err(AttemptError::Permanent)?;
         // Rare paths are boxed to keep the usual future small.
         let sent = async {
-            if link.is_quiet() {
-                Box::pin(link.verify()).await?;
+            if connection.is_unchecked() {
+                Box::pin(connection.verify()).await?;
             }
-            if call.asking {
-                Box::pin(link.send_asking(&call.command)).await
+            if pending.asking {
+                Box::pin(connection.send_asking(&pending.command)).await
             } else {
-                link.send(&call.command).await
+                connection.send(&pending.command).await
             }
         };
         match sent.await {
             Ok(Value::ServerError(error))
-                if error.code() != "WRONGTYPE" || call.effect != Effect::Harmless =>
+                if error.code() != "WRONGTYPE" || pending.effect != Effect::Repeatable =>
             {
-                Err(self.refused(call, &link, &error))
+                Err(self.classify(pending, &connection, &error))
             }
             Ok(value) => Ok(value),
-            Err(Broken::NotSent(cause)) => Err(Setback::Passing(cause)),
-            Err(Broken::MaybeSent(cause)) => {
-                call.may_have_run = true;
-                Err(match call.effect {
-                    Effect::Once => Setback::Final(cause),
-                    _ => Setback::Passing(cause),
+            Err(SendError::NotSent(cause)) => Err(AttemptError::Transient(cause)),
+            Err(SendError::MaybeSent(cause)) => {
+                pending.may_have_run = true;
+                Err(match pending.effect {
+                    Effect::Once => AttemptError::Permanent(cause),
+                    _ => AttemptError::Transient(cause),
                 })
             }
         }
     }
 
-    fn refused(&self, call: &mut Call<'_>, link: &Link, error: &ServerError) -> Setback {
+    fn classify(
+        &self,
+        pending: &mut PendingCommand<'_>,
+        connection: &Connection,
+        error: &ServerError,
+    ) -> AttemptError {
         let cause = describe(error);
         if stopped_halfway(&cause) {
-            call.may_have_run = true;
-            return Setback::Final(cause);
+            pending.may_have_run = true;
+            return AttemptError::Permanent(cause);
         }
         match error.code() {
-            "NOSCRIPT" => match Script::spell_out(&call.command) {
+            "NOSCRIPT" => match Script::to_eval(&pending.command) {
                 Some(eval) => {
-                    call.command = Cow::Owned(eval);
-                    Setback::Redirected(cause)
+                    pending.command = Cow::Owned(eval);
+                    AttemptError::Redirected(cause)
                 }
-                None => Setback::Final(cause),
+                None => AttemptError::Permanent(cause),
             },
             code @ ("MOVED" | "ASK") => {
                 let Some((host, port)) = redirect_target(&cause) else {
-                    return Setback::Passing(cause);
+                    return AttemptError::Transient(cause);
                 };
-                call.server = Arc::new(call.server.peer(host, port));
-                call.asking = code == "ASK";
-                if !call.asking {
-                    self.topology.doubt();
+                pending.server = Arc::new(pending.server.peer(host, port));
+                pending.asking = code == "ASK";
+                if !pending.asking {
+                    self.topology.request_refresh();
                 }
-                Setback::Redirected(cause)
+                AttemptError::Redirected(cause)
             }
             // A new connection looks the host name up again, which may lead to the new primary.
             "READONLY" | "MASTERDOWN" => {
-                link.retire();
-                Setback::Passing(cause)
+                connection.retire();
+                AttemptError::Transient(cause)
             }
             "LOADING" | "TRYAGAIN" | "CLUSTERDOWN" | "BUSY" | "NOREPLICAS" => {
-                Setback::Passing(cause)
+                AttemptError::Transient(cause)
             }
-            _ => Setback::Final(cause),
+            _ => AttemptError::Permanent(cause),
         }
     }
 }
 
-impl Call<'_> {
+impl PendingCommand<'_> {
     fn error(&self, cause: &str) -> StoreError {
         let text = format!("Redis at {}: {cause}", self.server.address);
-        if self.may_have_run && self.effect != Effect::Harmless {
+        if self.may_have_run && self.effect != Effect::Repeatable {
             StoreError::outcome_unknown(text)
         } else {
             StoreError::failed(text)
