@@ -43,6 +43,7 @@ pub mod auth;
 mod config;
 mod error;
 mod events;
+mod http;
 pub mod messages;
 mod metrics;
 mod model;

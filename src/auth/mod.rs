@@ -48,14 +48,13 @@
 
 mod cap;
 mod grants;
-mod guard;
 mod identity;
 mod login;
+mod login_page;
 mod logins;
 mod pattern;
 mod permission;
 mod realm;
-mod redirect;
 mod require;
 mod rules;
 mod setup;
@@ -65,14 +64,15 @@ pub use cap::WhenCapped;
 pub use grants::Grants;
 pub use identity::Identity;
 pub use login::Remember;
+pub(crate) use login_page::LoginPage;
 pub use logins::{LoginId, LoginInfo};
 pub use pattern::PathPattern;
 pub use permission::Permission;
 pub use realm::{Credentials, Realm, RealmError, Strategy};
-pub use redirect::ReturnTo;
 pub use require::Require;
 pub use rules::Rules;
 pub use setup::{Auth, AuthBuilder, LoginOn};
+pub(crate) use subject::RequestGrantCache;
 pub use subject::Subject;
 
-pub use crate::model::Principal;
+pub use crate::{model::Principal, web::ReturnTo};

@@ -1,13 +1,15 @@
-use std::{fmt::Display, time::Duration};
+//! What a request must meet to pass a guard. `web::guard` makes a middleware of it.
+//!
+//! Invariant: each method only adds a demand; none lets more requests through.
 
-use actix_web::HttpRequest;
+use std::{fmt::Display, time::Duration};
 
 use super::{
     Identity, Permission, Subject,
-    redirect::LoginPage,
+    login_page::LoginPage,
     subject::{login_needed, permit_if},
 };
-use crate::{Error, ErrorKind, model::millis, web::Exchange};
+use crate::{Error, ErrorKind, model::millis};
 
 /// What a request must meet: one of the [`Rules`](super::Rules), or by itself a guard to `wrap`
 /// around a scope, a resource or a route, inside the session middleware.
@@ -31,9 +33,9 @@ pub struct Require {
     roles: Vec<String>,
     permissions: Vec<Permission>,
     within: Option<Duration>,
-    forbids_creation: bool,
+    pub(crate) forbids_creation: bool,
     is_passive: bool,
-    pub(super) login_page: Option<LoginPage>,
+    pub(crate) login_page: Option<LoginPage>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, PartialOrd)]
@@ -139,18 +141,12 @@ impl Require {
         self
     }
 
-    pub(super) fn needs_login(&self) -> bool {
+    pub(crate) fn needs_login(&self) -> bool {
         self.level > Level::Anonymous
     }
 
-    pub(super) async fn check(&self, request: &HttpRequest) -> Result<(), Error> {
-        if self.forbids_creation {
-            Exchange::of(request)?.session(request)?.request_state().forbid_creation();
-        }
-        if !self.needs_login() {
-            return Ok(());
-        }
-        let subject = Subject::of(request)?;
+    /// Checks the demands on the login, for a rule that [`needs_login`](Self::needs_login).
+    pub(crate) async fn check(&self, subject: Subject) -> Result<(), Error> {
         let subject = if self.is_passive { subject.passive() } else { subject };
         self.realms.iter().try_for_each(|realm| subject.auth.check_realm(realm))?;
         let identity = subject.identity().await?.filter(|identity| self.accepts(identity));

@@ -1,3 +1,7 @@
+//! Finds the requirements for a path. `web::guard` makes a middleware of them.
+//!
+//! Invariant: no spelling of a path reaches a route under a weaker rule than its usual spelling.
+
 use std::borrow::Cow;
 
 use super::{PathPattern, Require};
@@ -38,7 +42,7 @@ impl Rules {
     }
 
     /// The rules for the path as it is and as a `NormalizePath` may yet make it; usually just one.
-    pub(super) fn demands_on(&self, path: &str) -> Result<Vec<&Require>, Error> {
+    pub(crate) fn requirements_for(&self, path: &str) -> Result<Vec<&Require>, Error> {
         if path.split('/').any(|segment| matches!(segment, "." | "..")) {
             return Err(Error::new(ErrorKind::InvalidInput, "the path has a `.` or `..` segment"));
         }

@@ -1,15 +1,8 @@
-use std::{
-    fmt,
-    future::{Ready, ready},
-    sync::Arc,
-    time::Duration,
-};
-
-use actix_web::{FromRequest, HttpRequest, dev::Payload};
+use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
     Grants, Principal, Realm, Strategy, Subject, WhenCapped, cap::Cap, grants::GrantCache,
-    realm::Realms, redirect::LoginPage,
+    login_page::LoginPage, realm::Realms,
 };
 use crate::{Error, ErrorKind, Session, Sessions, model::millis};
 
@@ -84,21 +77,12 @@ impl Auth {
         Err(bad(format!("this `Auth` has no realm {realm:?}; add it with `AuthBuilder::realm`")))
     }
 
-    pub(super) fn of(request: &HttpRequest) -> Result<&Self, Error> {
-        request.app_data().ok_or_else(|| {
-            bad("no `Auth` serves this route; add `.app_data(auth.clone())` to the App or Scope \
-                 that has the route or the guard"
-                .into())
-        })
+    pub(crate) fn sessions(&self) -> &Sessions {
+        &self.0.sessions
     }
-}
 
-impl FromRequest for Auth {
-    type Error = Error;
-    type Future = Ready<Result<Self, Error>>;
-
-    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Self::of(request).cloned())
+    pub(crate) fn login_page(&self) -> Option<&LoginPage> {
+        self.0.login_page.as_ref()
     }
 }
 

@@ -1,17 +1,13 @@
 use std::{
     fmt,
-    future::{Ready, ready},
     sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
 };
 
-use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload};
-
-use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::Held, setup::bad};
+use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::Held};
 use crate::{
     Error, ErrorKind, Session,
     model::{Login, SessionMut},
     session::{CallError, CallKind},
-    web::Exchange,
 };
 
 /// Whoever uses the selected session: a principal, or nobody.
@@ -34,16 +30,16 @@ pub struct Subject {
     is_passive: bool,
     /// Kept, so that it stays on the remembered login that it has seen.
     remembered: Arc<OnceLock<Session>>,
-    asked: Option<Asked>,
+    asked: Option<RequestGrantCache>,
 }
 
 /// The grants that one request has asked for, shared by its guards and extractors.
 #[derive(Clone, Default)]
-struct Asked(Arc<Mutex<Vec<Answer>>>);
+pub(crate) struct RequestGrantCache(Arc<Mutex<Vec<Answer>>>);
 
 type Answer = (Auth, Principal, Arc<Grants>);
 
-impl Asked {
+impl RequestGrantCache {
     fn answers(&self) -> MutexGuard<'_, Vec<Answer>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -65,16 +61,9 @@ impl Subject {
         Self { auth, session, is_passive: false, remembered, asked: None }
     }
 
-    pub(super) fn of(request: &HttpRequest) -> Result<Self, Error> {
-        let (exchange, auth) = (Exchange::of(request)?, Auth::of(request)?);
-        if !Arc::ptr_eq(exchange.setup.sessions.engine(), auth.0.sessions.engine()) {
-            return Err(
-                bad("build the `Auth` on the `Sessions` of this route's middleware".into()),
-            );
-        }
-        let session = exchange.session(request)?.clone();
-        let asked = request.extensions_mut().get_or_insert_with(Asked::default).clone();
-        Ok(Self { asked: Some(asked), ..Self::new(auth.clone(), session) })
+    /// The subject of a request, whose guards and extractors share `asked`.
+    pub(crate) fn in_request(auth: Auth, session: Session, asked: RequestGrantCache) -> Self {
+        Self { asked: Some(asked), ..Self::new(auth, session) }
     }
 
     /// The selected session.
@@ -221,15 +210,6 @@ pub(super) fn login_needed() -> Error {
 pub(super) fn permit_if(is_granted: bool) -> Result<(), Error> {
     let refusal = || Error::new(ErrorKind::Forbidden, "the principal lacks a role or permission");
     is_granted.then_some(()).ok_or_else(refusal)
-}
-
-impl FromRequest for Subject {
-    type Error = Error;
-    type Future = Ready<Result<Self, Error>>;
-
-    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Self::of(request))
-    }
 }
 
 impl fmt::Debug for Subject {

@@ -18,7 +18,7 @@ use pin_project_lite::pin_project;
 
 use super::{
     Select,
-    exchange::{Exchange, Setup},
+    context::{RequestContext, Setup},
     form::Form,
     transport::Transport,
 };
@@ -159,12 +159,12 @@ fn respond<S: Service<ServiceRequest>, B>(
     form: Form,
     request: ServiceRequest,
 ) -> Responding<S::Future, B> {
-    let exchange = CloseOnDrop(Exchange::begin(setup, form, request.request()));
-    Responding { stage: Stage::Handling { handler: inner.call(request), exchange } }
+    let context = CloseOnDrop(RequestContext::begin(setup, form, request.request()));
+    Responding { stage: Stage::Handling { handler: inner.call(request), context } }
 }
 
 /// The client may go before there is a response, while a task still holds its session.
-struct CloseOnDrop(Rc<Exchange>);
+struct CloseOnDrop(Rc<RequestContext>);
 
 impl Drop for CloseOnDrop {
     fn drop(&mut self) {
@@ -185,7 +185,7 @@ pin_project! {
     /// The usual request allocates no future.
     #[project = StageProjection]
     enum Stage<F, B> {
-        Handling { #[pin] handler: F, exchange: CloseOnDrop },
+        Handling { #[pin] handler: F, context: CloseOnDrop },
         Waiting { rest: LocalBoxFuture<'static, Outcome<B>> },
     }
 }
@@ -196,34 +196,38 @@ impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<B>> {
         let mut stage = self.project().stage;
         loop {
-            let (outcome, exchange) = match stage.as_mut().project() {
+            let (outcome, context) = match stage.as_mut().project() {
                 StageProjection::Waiting { rest } => return rest.as_mut().poll(cx),
-                StageProjection::Handling { handler, exchange } => {
-                    (ready!(handler.poll(cx)), exchange.0.clone())
+                StageProjection::Handling { handler, context } => {
+                    (ready!(handler.poll(cx)), context.0.clone())
                 }
             };
-            if let Some(outgoing) = exchange.close() {
-                return Poll::Ready(finish(exchange, outgoing, outcome));
+            if let Some(outgoing) = context.close() {
+                return Poll::Ready(finish(context, outgoing, outcome));
             }
             // The handler gave up on a call that changes the token. The client still needs it.
             let rest = Box::pin(async move {
-                let outgoing = exchange.close_when_settled().await;
-                finish(exchange, outgoing, outcome)
+                let outgoing = context.close_when_settled().await;
+                finish(context, outgoing, outcome)
             });
             stage.set(Stage::Waiting { rest });
         }
     }
 }
 
-fn finish<B>(exchange: Rc<Exchange>, outgoing: TokenUpdate, mut outcome: Outcome<B>) -> Outcome<B> {
-    if let (Ok(response), Some(outer)) = (&outcome, &exchange.outer) {
+fn finish<B>(
+    context: Rc<RequestContext>,
+    outgoing: TokenUpdate,
+    mut outcome: Outcome<B>,
+) -> Outcome<B> {
+    if let (Ok(response), Some(outer)) = (&outcome, &context.outer) {
         response.request().extensions_mut().insert(outer.clone());
     }
-    if exchange.was_used() {
+    if context.was_used() {
         match &mut outcome {
-            Ok(response) => exchange.write_headers(&outgoing, response.headers_mut()),
+            Ok(response) => context.write_headers(&outgoing, response.headers_mut()),
             Err(error) => error.add_response_mapper(move |mut response| {
-                exchange.write_headers(&outgoing, response.headers_mut());
+                context.write_headers(&outgoing, response.headers_mut());
                 response
             }),
         }

@@ -23,7 +23,7 @@ use futures_util::future::LocalBoxFuture;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
-use super::exchange::Exchange;
+use super::context::RequestContext;
 use crate::{
     Error, ErrorKind, Session,
     model::{AccessDenied, Attributes},
@@ -138,7 +138,7 @@ struct Loan {
 
 impl Loan {
     async fn take(bridge: Bridge, request: &ServiceRequest) -> Result<Self, Error> {
-        let session = Exchange::of(request.request())?.session(request.request())?.clone();
+        let session = RequestContext::of(request.request())?.session(request.request())?.clone();
         let mirror = (bridge.attach)(request)?;
         let read = session.call(CallKind::Read, |session| {
             Ok((session.attributes()?.into_owned(), session.parent().is_live()))

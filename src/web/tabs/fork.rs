@@ -5,7 +5,7 @@ use actix_web::{HttpRequest, HttpResponse, http::header};
 use super::key;
 use crate::{
     Error, ErrorKind, Info, Session,
-    web::{exchange::Exchange, form, origin::is_from_own_origin},
+    web::{context::RequestContext, form, origin::is_from_own_origin},
 };
 
 /// `POST ?from=TAB&to=TAB`. An empty `from` stands for the children of requests without a tab.
@@ -21,7 +21,7 @@ pub(super) async fn handle(request: HttpRequest) -> Result<HttpResponse, Error> 
     let to = key::in_query(query, "to")?.ok_or_else(|| {
         Error::new(ErrorKind::InvalidInput, "a fork needs the new tab's key in the parameter `to`")
     })?;
-    let parent = Exchange::of(&request)?.parent(&request);
+    let parent = RequestContext::of(&request)?.parent(&request);
     // Even with nothing to copy, so that the tabs of a fresh browser share the cookie from here on.
     parent.create().await?;
     fork_tab(&parent, &from, &to).await?;

@@ -11,72 +11,34 @@ use actix_web::{
     dev::Payload,
     http::{Method, header},
 };
-use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_encode};
 
-use super::{Auth, setup::bad};
+use super::{context::RequestContext, extract::auth_of, form::parameter};
 use crate::{
-    Error,
-    web::{Exchange, parameter},
+    auth::LoginPage,
+    http::url::{append_parameter, encode_target, is_local},
 };
 
 const NEXT: &str = "next";
 
-/// All that has a meaning in a path segment or a query parameter.
-const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
-
-/// What a request's target may hold, and a [`ReturnTo`] may not.
-const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'\\');
-
-#[derive(Debug, Clone)]
-pub(super) struct LoginPage(pub(super) String);
-
-impl LoginPage {
-    pub(super) fn check(&self) -> Result<(), Error> {
-        if is_local(&self.0) && !self.0.contains('#') {
-            return Ok(());
-        }
-        let remedy = "start it with one `/`, and percent-encode `#`, spaces and all but ASCII";
-        Err(bad(format!("the login page {:?} is no path of this site; {remedy}", self.0)))
-    }
-
-    fn for_key(&self, key: Option<&str>) -> String {
-        let segment = key.map(|key| format!("/{}", percent_encode(key.as_bytes(), COMPONENT)));
-        self.0.replace("/{key}", &segment.unwrap_or_default())
-    }
-}
-
-/// Browsers read `\` as `/` and skip tabs and line breaks, so each could make a `//host`.
-fn is_local(target: &str) -> bool {
-    target.starts_with('/')
-        && !target.starts_with("//")
-        && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
-}
-
 /// The redirect to the login page, if there is one and the request comes from a browser.
 pub(super) fn to_login(request: &HttpRequest, page: Option<&LoginPage>) -> Option<HttpResponse> {
-    let page =
-        page.or(Auth::of(request).ok()?.0.login_page.as_ref()).filter(|_| wants_page(request))?;
-    let exchange = Exchange::of(request).ok()?;
-    let mut location = page.for_key(exchange.session(request).ok()?.key());
+    let page = page.or(auth_of(request).ok()?.login_page()).filter(|_| wants_page(request))?;
+    let context = RequestContext::of(request).ok()?;
+    let mut location = page.for_key(context.session(request).ok()?.key());
     // A login page behind its own guard would redirect for ever.
     if location.split('?').next() == Some(request.path()) {
         return None;
     }
-    let mut add = |name: &str, value: &[u8]| {
-        let separator = if location.contains('?') { '&' } else { '?' };
-        let [name, value] = [name.as_bytes(), value].map(|text| percent_encode(text, COMPONENT));
-        location += &format!("{separator}{name}={value}");
-    };
-    for name in exchange.setup.options.select.iter().flat_map(|select| select.query_parameters()) {
+    for name in context.setup.options.select.iter().flat_map(|select| select.query_parameters()) {
         if let Some(value) = parameter(request.query_string().as_bytes(), name) {
-            add(name, &value);
+            append_parameter(&mut location, name, &value);
         }
     }
     // The way back is a GET, which another method's URL may not serve.
     if let (&Method::GET | &Method::HEAD, Some(target)) =
         (request.method(), request.uri().path_and_query())
     {
-        add(NEXT, percent_encode(target.as_str().as_bytes(), UNSAFE).to_string().as_bytes());
+        append_parameter(&mut location, NEXT, encode_target(target.as_str()).as_bytes());
     }
     Some(see_other(&location))
 }

@@ -3,14 +3,12 @@
 
 use std::{
     cell::{Cell, OnceCell},
-    future::{Ready, ready},
     rc::Rc,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
 use actix_web::{
-    FromRequest, HttpMessage, HttpRequest,
-    dev::Payload,
+    HttpMessage, HttpRequest,
     http::header::{self, HeaderMap, HeaderValue},
 };
 
@@ -47,10 +45,10 @@ impl Setup {
 }
 
 /// One middleware's part in one request.
-pub(crate) struct Exchange {
+pub(crate) struct RequestContext {
     pub(crate) setup: Rc<Setup>,
     /// The middleware around this one, if there is one.
-    pub(super) outer: Option<Rc<Exchange>>,
+    pub(super) outer: Option<Rc<RequestContext>>,
     form: Form,
     /// Only in the outermost of the middlewares that share a token.
     request_state: OnceCell<Arc<RequestState>>,
@@ -59,10 +57,10 @@ pub(crate) struct Exchange {
     is_closed: Cell<bool>,
 }
 
-impl Exchange {
+impl RequestContext {
     pub(super) fn begin(setup: Rc<Setup>, form: Form, request: &HttpRequest) -> Rc<Self> {
         let mut extensions = request.extensions_mut();
-        let exchange = Rc::new(Self {
+        let context = Rc::new(Self {
             setup,
             outer: extensions.get().cloned(),
             form,
@@ -71,8 +69,8 @@ impl Exchange {
             is_plain_http: Cell::new(false),
             is_closed: Cell::new(false),
         });
-        extensions.insert(exchange.clone());
-        exchange
+        extensions.insert(context.clone());
+        context
     }
 
     pub(crate) fn of(request: &HttpRequest) -> Result<Rc<Self>, Error> {
@@ -95,22 +93,19 @@ impl Exchange {
             .select
             .as_ref()
             .map_or(Ok(None), |select| select.key(request, &self.form, max_bytes))?;
-        let request_state = self.token_keeper().request_state(request).clone();
+        let request_state = self.token_owner().request_state(request).clone();
         Ok(self.selected.get_or_init(|| Session::new(request_state, key)))
     }
 
     /// The request's parent, whatever the selector would make of the request.
     pub(crate) fn parent(&self, request: &HttpRequest) -> Session {
-        Session::new(self.token_keeper().request_state(request).clone(), None)
+        Session::new(self.token_owner().request_state(request).clone(), None)
     }
 
     /// The outermost exchange with this one's token, which sends it.
-    pub(crate) fn token_keeper(&self) -> &Self {
-        let chain = std::iter::successors(Some(self), |exchange| exchange.outer.as_deref());
-        chain
-            .filter(|exchange| exchange.setup.shares_token_with(&self.setup))
-            .last()
-            .unwrap_or(self)
+    pub(crate) fn token_owner(&self) -> &Self {
+        let chain = std::iter::successors(Some(self), |context| context.outer.as_deref());
+        chain.filter(|context| context.setup.shares_token_with(&self.setup)).last().unwrap_or(self)
     }
 
     fn request_state(&self, request: &HttpRequest) -> &Arc<RequestState> {
@@ -188,23 +183,5 @@ impl Exchange {
                  `CookieConfig::insecure_http`"
             );
         }
-    }
-}
-
-impl FromRequest for Session {
-    type Error = Error;
-    type Future = Ready<Result<Self, Error>>;
-
-    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Exchange::of(request).and_then(|exchange| exchange.session(request).cloned()))
-    }
-}
-
-impl FromRequest for Sessions {
-    type Error = Error;
-    type Future = Ready<Result<Self, Error>>;
-
-    fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
-        ready(Exchange::of(request).map(|exchange| exchange.setup.sessions.clone()))
     }
 }

@@ -1,4 +1,6 @@
 //! [`Rules`] and [`Require`] as middleware.
+//!
+//! Invariant: the inner service is called only after every requirement has passed.
 
 use std::{
     future::{Ready, ready},
@@ -13,35 +15,48 @@ use actix_web::{
 };
 use futures_util::future::LocalBoxFuture;
 
-use super::{Require, Rules, redirect};
-use crate::{Error, ErrorKind};
+use super::{context::RequestContext, extract::subject_of, redirect};
+use crate::{
+    Error, ErrorKind,
+    auth::{Require, Rules},
+};
 
-enum Policy {
+enum Requirements {
     ByPath(Rules),
     Always(Require),
 }
 
 /// Why a request was refused, and by which rule if it found one.
-type Refusal<'a> = (Error, Option<&'a Require>);
+type Denied<'a> = (Error, Option<&'a Require>);
 
-impl Policy {
+impl Requirements {
     /// Returns whether it took a login to get in.
-    async fn judge(&self, request: &HttpRequest) -> Result<bool, Refusal<'_>> {
-        let demands = match self {
-            Self::ByPath(rules) => {
-                rules.demands_on(request.match_info().as_str()).map_err(|error| (error, None))?
-            }
+    async fn check(&self, request: &HttpRequest) -> Result<bool, Denied<'_>> {
+        let found = match self {
+            Self::ByPath(rules) => rules
+                .requirements_for(request.match_info().as_str())
+                .map_err(|error| (error, None))?,
             Self::Always(require) => vec![require],
         };
-        for require in demands.iter().copied() {
-            require.check(request).await.map_err(|error| (error, Some(require)))?;
+        for require in found.iter().copied() {
+            check(require, request).await.map_err(|error| (error, Some(require)))?;
         }
-        Ok(demands.into_iter().any(Require::needs_login))
+        Ok(found.into_iter().any(Require::needs_login))
     }
 }
 
+async fn check(require: &Require, request: &HttpRequest) -> Result<(), Error> {
+    if require.forbids_creation {
+        RequestContext::of(request)?.session(request)?.request_state().forbid_creation();
+    }
+    if !require.needs_login() {
+        return Ok(());
+    }
+    require.check(subject_of(request)?).await
+}
+
 macro_rules! middleware {
-    ($type:ty, $policy:path) => {
+    ($type:ty, $requirements:path) => {
         impl<S, B> Transform<S, ServiceRequest> for $type
         where
             S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error>
@@ -55,19 +70,22 @@ macro_rules! middleware {
             type Future = Ready<Result<Guard<S>, ()>>;
 
             fn new_transform(&self, inner: S) -> Self::Future {
-                ready(Ok(Guard { inner: Rc::new(inner), policy: Rc::new($policy(self.clone())) }))
+                ready(Ok(Guard {
+                    inner: Rc::new(inner),
+                    requirements: Rc::new($requirements(self.clone())),
+                }))
             }
         }
     };
 }
 
-middleware!(Rules, Policy::ByPath);
-middleware!(Require, Policy::Always);
+middleware!(Rules, Requirements::ByPath);
+middleware!(Require, Requirements::Always);
 
 #[expect(missing_debug_implementations, reason = "it cannot be named outside the crate")]
 pub struct Guard<S> {
     inner: Rc<S>,
-    policy: Rc<Policy>,
+    requirements: Rc<Requirements>,
 }
 
 impl<S, B> Service<ServiceRequest> for Guard<S>
@@ -82,11 +100,11 @@ where
     forward_ready!(inner);
 
     fn call(&self, request: ServiceRequest) -> Self::Future {
-        let (inner, policy) = (self.inner.clone(), self.policy.clone());
+        let (inner, requirements) = (self.inner.clone(), self.requirements.clone());
         Box::pin(async move {
-            let took_login = match policy.judge(request.request()).await {
+            let took_login = match requirements.check(request.request()).await {
                 Ok(took_login) => took_login,
-                Err(refusal) => return Ok(refuse(request, refusal).map_into_right_body()),
+                Err(denied) => return Ok(refuse(request, denied).map_into_right_body()),
             };
             let mut response = inner.call(request).await?;
             // Or the back button would show the page after a logout.
@@ -98,7 +116,7 @@ where
     }
 }
 
-fn refuse(request: ServiceRequest, (error, rule): Refusal<'_>) -> ServiceResponse {
+fn refuse(request: ServiceRequest, (error, rule): Denied<'_>) -> ServiceResponse {
     let to_login = rule
         .filter(|_| error.kind() == ErrorKind::Unauthenticated)
         .and_then(|rule| redirect::to_login(request.request(), rule.login_page.as_ref()));

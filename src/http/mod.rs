@@ -1,0 +1,3 @@
+//! HTTP logic on plain bytes and text.
+
+pub(crate) mod url;

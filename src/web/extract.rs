@@ -1,0 +1,52 @@
+//! The core's types as actix-web extractors. None of them waits or calls a session.
+
+use std::{
+    future::{Ready, ready},
+    sync::Arc,
+};
+
+use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload};
+
+use super::context::RequestContext;
+use crate::{
+    Error, ErrorKind, Session, Sessions,
+    auth::{Auth, RequestGrantCache, Subject},
+};
+
+pub(super) fn auth_of(request: &HttpRequest) -> Result<&Auth, Error> {
+    request.app_data().ok_or_else(|| {
+        let message = "no `Auth` serves this route; add `.app_data(auth.clone())` to the App or \
+                       Scope that has the route or the guard";
+        Error::new(ErrorKind::Setup, message)
+    })
+}
+
+pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {
+    let (context, auth) = (RequestContext::of(request)?, auth_of(request)?);
+    if !Arc::ptr_eq(context.setup.sessions.engine(), auth.sessions().engine()) {
+        let message = "build the `Auth` on the `Sessions` of this route's middleware";
+        return Err(Error::new(ErrorKind::Setup, message));
+    }
+    let session = context.session(request)?.clone();
+    let grants = request.extensions_mut().get_or_insert_with(RequestGrantCache::default).clone();
+    Ok(Subject::in_request(auth.clone(), session, grants))
+}
+
+macro_rules! extractor {
+    ($type:ty, |$request:ident| $extract:expr) => {
+        impl FromRequest for $type {
+            type Error = Error;
+            type Future = Ready<Result<Self, Error>>;
+
+            fn from_request($request: &HttpRequest, _: &mut Payload) -> Self::Future {
+                ready($extract)
+            }
+        }
+    };
+}
+
+extractor!(Session, |request| RequestContext::of(request)
+    .and_then(|it| it.session(request).cloned()));
+extractor!(Sessions, |request| RequestContext::of(request).map(|it| it.setup.sessions.clone()));
+extractor!(Auth, |request| auth_of(request).cloned());
+extractor!(Subject, |request| subject_of(request));
