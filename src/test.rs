@@ -37,9 +37,9 @@ pub use crate::actor::{Clock, Footprint};
 use crate::{
     Error, Session, Sessions,
     auth::{Auth, Principal, Remember, Subject},
+    http::cookie::REMEMBER_SUFFIX,
     model::ParentKind,
     session::{ClientInfo, RequestState, TokenUpdate},
-    web::REMEMBER_SUFFIX,
 };
 
 /// A client whose sessions a test fills directly.

@@ -31,3 +31,15 @@ pub(crate) fn is_local(target: &str) -> bool {
         && !target.starts_with("//")
         && target.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'\\')
 }
+
+/// Whether `url`, on a page of `origin` (in lower case), leads to that origin.
+pub(crate) fn is_same_origin(url: &str, origin: &str) -> bool {
+    // As browsers read it: they skip leading blanks, tabs and line breaks, and take `\` for `/`.
+    let url = url.trim_start_matches(|c| c <= ' ').replace(['\t', '\n', '\r'], "");
+    let url = url.replace('\\', "/").to_ascii_lowercase();
+    if let Some(rest) = url.strip_prefix(origin) {
+        return rest.is_empty() || rest.starts_with(['/', '?']);
+    }
+    let has_scheme = url.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
+    !has_scheme && !url.starts_with("//")
+}

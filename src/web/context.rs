@@ -1,5 +1,8 @@
-//! What the middleware leaves in a request, and the extractors that pick it up. Nothing is parsed
-//! until one of them asks.
+//! What the middleware leaves in a request for the extractors.
+//!
+//! Invariants: nothing is parsed until an extractor asks. Nested middlewares that share a token
+//! share one `RequestState`, and only the outermost of them sends the token. Once the context is
+//! closed, no call can change the token.
 
 use std::{
     cell::{Cell, OnceCell},
@@ -9,47 +12,23 @@ use std::{
 
 use actix_web::{
     HttpMessage, HttpRequest,
-    http::header::{self, HeaderMap, HeaderValue},
+    http::header::{self, HeaderMap},
 };
 
-use super::{caching, form::Form, middleware::Options, transport::Transport};
+use super::{config::MiddlewareConfig, headers, transport::Transport};
 use crate::{
-    Error, ErrorKind, Session, Sessions,
+    Error, ErrorKind, Session,
+    http::form::FormPrefix,
     model::ParentKind,
     session::{ClientInfo, RequestState, TokenUpdate},
 };
 
-/// One middleware on one worker.
-pub(crate) struct Setup {
-    pub(crate) sessions: Sessions,
-    pub(crate) options: Options,
-    /// The headers that the choice of session depends on.
-    vary: Vec<HeaderValue>,
-}
-
-impl Setup {
-    pub(super) fn new(sessions: Sessions, options: Options) -> Self {
-        let selecting = options
-            .select
-            .iter()
-            .flat_map(|select| select.headers())
-            .map(|name| name.clone().into());
-        let vary = [options.transport.vary()].into_iter().chain(selecting).collect();
-        Self { sessions, options, vary }
-    }
-
-    fn shares_token_with(&self, other: &Self) -> bool {
-        Arc::ptr_eq(self.sessions.engine(), other.sessions.engine())
-            && self.options.transport.is_same_place(&other.options.transport)
-    }
-}
-
 /// One middleware's part in one request.
-pub(crate) struct RequestContext {
-    pub(crate) setup: Rc<Setup>,
+pub(super) struct RequestContext {
+    pub(super) config: Rc<MiddlewareConfig>,
     /// The middleware around this one, if there is one.
     pub(super) outer: Option<Rc<RequestContext>>,
-    form: Form,
+    form: FormPrefix,
     /// Only in the outermost of the middlewares that share a token.
     request_state: OnceCell<Arc<RequestState>>,
     selected: OnceCell<Session>,
@@ -58,10 +37,14 @@ pub(crate) struct RequestContext {
 }
 
 impl RequestContext {
-    pub(super) fn begin(setup: Rc<Setup>, form: Form, request: &HttpRequest) -> Rc<Self> {
+    pub(super) fn begin(
+        config: Rc<MiddlewareConfig>,
+        form: FormPrefix,
+        request: &HttpRequest,
+    ) -> Rc<Self> {
         let mut extensions = request.extensions_mut();
         let context = Rc::new(Self {
-            setup,
+            config,
             outer: extensions.get().cloned(),
             form,
             request_state: OnceCell::new(),
@@ -73,22 +56,22 @@ impl RequestContext {
         context
     }
 
-    pub(crate) fn of(request: &HttpRequest) -> Result<Rc<Self>, Error> {
+    pub(super) fn of(request: &HttpRequest) -> Result<Rc<Self>, Error> {
         request.extensions().get().cloned().ok_or_else(|| {
-            let remedy = "no session middleware serves this route; add `.wrap(sessions.middleware())` \
+            let message = "no session middleware serves this route; add `.wrap(sessions.middleware())` \
                           to its App or Scope, after any `wrap` whose middleware uses the session";
-            Error::new(ErrorKind::Setup, remedy)
+            Error::new(ErrorKind::Setup, message)
         })
     }
 
     /// The same handle for the whole request, so that what one extractor has seen holds for all.
-    pub(crate) fn session(&self, request: &HttpRequest) -> Result<&Session, Error> {
+    pub(super) fn session(&self, request: &HttpRequest) -> Result<&Session, Error> {
         if let Some(session) = self.selected.get() {
             return Ok(session);
         }
-        let max_bytes = self.setup.sessions.engine().policy().max_key_bytes;
+        let max_bytes = self.config.sessions.engine().policy().max_key_bytes;
         let key = self
-            .setup
+            .config
             .options
             .select
             .as_ref()
@@ -98,38 +81,40 @@ impl RequestContext {
     }
 
     /// The request's parent, whatever the selector would make of the request.
-    pub(crate) fn parent(&self, request: &HttpRequest) -> Session {
+    pub(super) fn parent(&self, request: &HttpRequest) -> Session {
         Session::new(self.token_owner().request_state(request).clone(), None)
     }
 
-    /// The outermost exchange with this one's token, which sends it.
-    pub(crate) fn token_owner(&self) -> &Self {
+    /// The outermost context with this one's token, which sends it.
+    pub(super) fn token_owner(&self) -> &Self {
         let chain = std::iter::successors(Some(self), |context| context.outer.as_deref());
-        chain.filter(|context| context.setup.shares_token_with(&self.setup)).last().unwrap_or(self)
+        chain
+            .filter(|context| context.config.shares_token_with(&self.config))
+            .last()
+            .unwrap_or(self)
     }
 
     fn request_state(&self, request: &HttpRequest) -> &Arc<RequestState> {
         self.request_state.get_or_init(|| {
-            let Setup { sessions, options, .. } = &*self.setup;
+            let MiddlewareConfig { sessions, options, .. } = &*self.config;
             let address = match &options.client_address {
                 Some(address_of) => address_of(request),
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
-            let origin = ClientInfo {
+            let client = ClientInfo {
                 address,
                 agent: request.headers().get(header::USER_AGENT).cloned(),
                 has_token_in_header: !matches!(options.transport, Transport::Cookie(_)),
             };
-            let mut remembered = Vec::new();
-            let mut tokens = options.transport.presented(request.headers(), &mut remembered).peekable();
+            let tokens = options.transport.presented(request.headers());
             // A client that returns a `Secure` cookie has no trouble with it.
             let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
-                && tokens.peek().is_none()
+                && tokens.session.is_empty()
                 && !sessions.owner().has_warned_of_http.load(Relaxed);
             self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
-            let request_state = RequestState::presenting(sessions.clone(), ParentKind::Browser, tokens, origin);
-            if !remembered.is_empty() {
-                request_state.add_remember_me(remembered);
+            let request_state = RequestState::presenting(sessions.clone(), ParentKind::Browser, tokens.session.iter(), client);
+            if !tokens.remember_me.is_empty() {
+                request_state.add_remember_me(tokens.remember_me.iter().collect());
             }
             if self.is_closed.get() {
                 request_state.close();
@@ -165,17 +150,21 @@ impl RequestContext {
     }
 
     pub(super) fn write_headers(&self, outgoing: &TokenUpdate, headers: &mut HeaderMap) {
-        self.setup.vary.iter().for_each(|name| caching::vary_on(headers, name));
-        self.setup.options.transport.send(outgoing, headers);
+        self.config.vary.iter().for_each(|name| headers::vary_on(headers, name));
+        self.config.options.transport.send(outgoing, headers);
         if let Some(remember_me) =
             self.request_state.get().and_then(|request_state| request_state.remember_me())
         {
-            let span = self.setup.sessions.engine().policy().remember_for;
-            self.setup.options.transport.send_remembered(&remember_me.outgoing(), span, headers);
+            let duration = self.config.sessions.engine().policy().remember_for;
+            self.config.options.transport.send_remembered(
+                &remember_me.outgoing(),
+                duration,
+                headers,
+            );
         }
         if matches!(outgoing, TokenUpdate::Set(_))
             && self.is_plain_http.get()
-            && !self.setup.sessions.owner().has_warned_of_http.swap(true, Relaxed)
+            && !self.config.sessions.owner().has_warned_of_http.swap(true, Relaxed)
         {
             tracing::warn!(
                 "a Secure session cookie was set over plain HTTP, where browsers may drop it; serve \

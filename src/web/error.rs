@@ -1,3 +1,7 @@
+//! Our errors as responses.
+//!
+//! Invariant: the cause of an error never reaches the client.
+
 use actix_web::{
     HttpResponse, ResponseError,
     http::{StatusCode, header},

@@ -23,7 +23,7 @@ pub(super) fn auth_of(request: &HttpRequest) -> Result<&Auth, Error> {
 
 pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {
     let (context, auth) = (RequestContext::of(request)?, auth_of(request)?);
-    if !Arc::ptr_eq(context.setup.sessions.engine(), auth.sessions().engine()) {
+    if !Arc::ptr_eq(context.config.sessions.engine(), auth.sessions().engine()) {
         let message = "build the `Auth` on the `Sessions` of this route's middleware";
         return Err(Error::new(ErrorKind::Setup, message));
     }
@@ -47,6 +47,6 @@ macro_rules! extractor {
 
 extractor!(Session, |request| RequestContext::of(request)
     .and_then(|it| it.session(request).cloned()));
-extractor!(Sessions, |request| RequestContext::of(request).map(|it| it.setup.sessions.clone()));
+extractor!(Sessions, |request| RequestContext::of(request).map(|it| it.config.sessions.clone()));
 extractor!(Auth, |request| auth_of(request).cloned());
 extractor!(Subject, |request| subject_of(request));

@@ -1,3 +1,8 @@
+//! The session middleware: it opens a request's context, and writes the response's headers.
+//!
+//! Invariants: a response leaves only after every call that changes the token has finished, and
+//! carries that token even if it is an error. A request that never uses the session is not changed.
+
 use std::{
     fmt,
     future::{Ready, ready},
@@ -11,21 +16,25 @@ use std::{
 use actix_web::{
     HttpMessage, HttpRequest,
     dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
-    http::header::HeaderName,
 };
 use futures_util::future::LocalBoxFuture;
 use pin_project_lite::pin_project;
 
 use super::{
-    Select,
-    context::{RequestContext, Setup},
-    form::Form,
+    Select, body,
+    config::{MiddlewareConfig, Options},
+    context::RequestContext,
+    request::header_name,
     transport::Transport,
 };
-use crate::{Sessions, actor::attach_worker, session::TokenUpdate};
+use crate::{
+    Sessions,
+    actor::attach_worker,
+    http::{form::FormPrefix, select::Selector},
+    session::TokenUpdate,
+};
 
 type Outcome<B> = actix_web::Result<ServiceResponse<B>>;
-type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
 
 /// Gives the routes of an `App` or a `Scope` their [`Session`](crate::Session), and carries the
 /// token. A route that does not extract the session costs no lookup and keeps its headers.
@@ -36,13 +45,6 @@ type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
 pub struct SessionMiddleware {
     sessions: Sessions,
     options: Options,
-}
-
-#[derive(Clone)]
-pub(crate) struct Options {
-    pub(crate) select: Option<Select>,
-    pub(crate) transport: Transport,
-    pub(crate) client_address: Option<Arc<AddressOf>>,
 }
 
 impl Sessions {
@@ -60,7 +62,7 @@ impl Sessions {
 impl SessionMiddleware {
     /// Sets how a request names its child.
     pub fn select(mut self, select: Select) -> Self {
-        self.options.select = Some(select);
+        self.options.select = Some(select.0);
         self
     }
 
@@ -87,11 +89,6 @@ impl SessionMiddleware {
     }
 }
 
-pub(super) fn header_name(name: &str) -> HeaderName {
-    name.parse()
-        .unwrap_or_else(|_| panic!("{name:?} is not a header name; use letters, digits and `-`"))
-}
-
 impl fmt::Debug for SessionMiddleware {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Options { select, transport, .. } = &self.options;
@@ -115,16 +112,17 @@ where
 
     fn new_transform(&self, inner: S) -> Self::Future {
         attach_worker(self.sessions.engine());
-        let reads_form = self.options.select.as_ref().is_some_and(Select::reads_form);
-        let setup = Rc::new(Setup::new(self.sessions.for_this_thread(), self.options.clone()));
-        ready(Ok(SessionService { inner: Rc::new(inner), setup, reads_form }))
+        let reads_form = self.options.select.as_ref().is_some_and(Selector::reads_form);
+        let config =
+            Rc::new(MiddlewareConfig::new(self.sessions.for_this_thread(), self.options.clone()));
+        ready(Ok(SessionService { inner: Rc::new(inner), config, reads_form }))
     }
 }
 
 #[expect(missing_debug_implementations, reason = "it cannot be named outside the crate")]
 pub struct SessionService<S> {
     inner: Rc<S>,
-    setup: Rc<Setup>,
+    config: Rc<MiddlewareConfig>,
     reads_form: bool,
 }
 
@@ -140,14 +138,14 @@ where
     forward_ready!(inner);
 
     fn call(&self, mut request: ServiceRequest) -> Self::Future {
-        let setup = self.setup.clone();
-        if !(self.reads_form && Form::is_in(&request)) {
-            return respond(&*self.inner, setup, Form::default(), request);
+        let config = self.config.clone();
+        if !(self.reads_form && body::is_form(&request)) {
+            return respond(&*self.inner, config, FormPrefix::default(), request);
         }
         let inner = self.inner.clone();
         let rest = Box::pin(async move {
-            let form = Form::peek(&mut request).await;
-            respond(&*inner, setup, form, request).await
+            let form = body::peek_form(&mut request).await;
+            respond(&*inner, config, form, request).await
         });
         Responding { stage: Stage::Waiting { rest } }
     }
@@ -155,11 +153,11 @@ where
 
 fn respond<S: Service<ServiceRequest>, B>(
     inner: &S,
-    setup: Rc<Setup>,
-    form: Form,
+    config: Rc<MiddlewareConfig>,
+    form: FormPrefix,
     request: ServiceRequest,
 ) -> Responding<S::Future, B> {
-    let context = CloseOnDrop(RequestContext::begin(setup, form, request.request()));
+    let context = CloseOnDrop(RequestContext::begin(config, form, request.request()));
     Responding { stage: Stage::Handling { handler: inner.call(request), context } }
 }
 

@@ -1,17 +1,20 @@
-//! The actix-web side: middleware, extractors, selectors and the token's way to the client.
+//! The actix-web side: middlewares, extractors and services. Their logic is in `http` and `auth`.
+//!
+//! Invariant: but for the helpers in `test`, no other module names a type of actix-web.
 
+mod body;
 #[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
 mod bridge;
-mod caching;
+mod config;
 mod context;
 mod error;
 mod extract;
-mod form;
 mod guard;
+mod headers;
 mod inspector;
 mod middleware;
-mod origin;
 mod redirect;
+mod request;
 mod select;
 mod tabs;
 mod transport;
@@ -23,4 +26,3 @@ pub use middleware::SessionMiddleware;
 pub use redirect::ReturnTo;
 pub use select::Select;
 pub use tabs::{Tab, TabScript};
-pub(crate) use transport::REMEMBER_SUFFIX;

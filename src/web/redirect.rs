@@ -12,10 +12,13 @@ use actix_web::{
     http::{Method, header},
 };
 
-use super::{context::RequestContext, extract::auth_of, form::parameter};
+use super::{context::RequestContext, extract::auth_of};
 use crate::{
     auth::LoginPage,
-    http::url::{append_parameter, encode_target, is_local},
+    http::{
+        query::parameter,
+        url::{append_parameter, encode_target, is_local},
+    },
 };
 
 const NEXT: &str = "next";
@@ -29,7 +32,7 @@ pub(super) fn to_login(request: &HttpRequest, page: Option<&LoginPage>) -> Optio
     if location.split('?').next() == Some(request.path()) {
         return None;
     }
-    for name in context.setup.options.select.iter().flat_map(|select| select.query_parameters()) {
+    for name in context.config.query_parameters() {
         if let Some(value) = parameter(request.query_string().as_bytes(), name) {
             append_parameter(&mut location, name, &value);
         }

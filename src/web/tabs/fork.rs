@@ -2,10 +2,10 @@
 
 use actix_web::{HttpRequest, HttpResponse, http::header};
 
-use super::key;
 use crate::{
     Error, ErrorKind, Info, Session,
-    web::{context::RequestContext, form, origin::is_from_own_origin},
+    http::{query::parameter, tab_key},
+    web::{context::RequestContext, request::is_from_own_origin},
 };
 
 /// `POST ?from=TAB&to=TAB`. An empty `from` stands for the children of requests without a tab.
@@ -14,11 +14,11 @@ pub(super) async fn handle(request: HttpRequest) -> Result<HttpResponse, Error> 
         return Err(Error::new(ErrorKind::Forbidden, "only the app's own pages may fork a tab"));
     }
     let query = request.query_string();
-    let from = match form::parameter(query.as_bytes(), "from") {
-        Some(from) if !from.is_empty() => key::in_query(query, "from")?.unwrap_or_default(),
+    let from = match parameter(query.as_bytes(), "from") {
+        Some(from) if !from.is_empty() => tab_key::in_query(query, "from")?.unwrap_or_default(),
         _ => String::new(),
     };
-    let to = key::in_query(query, "to")?.ok_or_else(|| {
+    let to = tab_key::in_query(query, "to")?.ok_or_else(|| {
         Error::new(ErrorKind::InvalidInput, "a fork needs the new tab's key in the parameter `to`")
     })?;
     let parent = RequestContext::of(&request)?.parent(&request);
@@ -32,12 +32,12 @@ pub(super) async fn handle(request: HttpRequest) -> Result<HttpResponse, Error> 
 async fn fork_tab(parent: &Session, from: &str, to: &str) -> Result<(), Error> {
     let children = parent.children().await?;
     let keys = || children.iter().filter_map(Info::key);
-    if keys().any(|child| key::moved(child, to, to).is_some()) {
+    if keys().any(|child| tab_key::moved(child, to, to).is_some()) {
         return Err(Error::new(ErrorKind::AlreadyExists, "the new tab has a session already"));
     }
     let mut forks = Vec::new();
     for source in keys() {
-        let Some(target) = key::moved(source, from, to) else { continue };
+        let Some(target) = tab_key::moved(source, from, to) else { continue };
         // Being copied is no use of the original, so its idle clock stays.
         match async { parent.passive().child(source)?.fork(&target).await }.await {
             Ok(fork) => forks.push(fork),

@@ -1,10 +1,17 @@
+//! Keeps the links and redirects that the server writes in their tab.
+
 use std::future::{Ready, ready};
 
 use actix_web::{FromRequest, HttpRequest, HttpResponse, dev::Payload, http::header};
 use uuid::Uuid;
 
-use super::key::{self, PARAMETER};
-use crate::{Error, web::form};
+use crate::{
+    Error,
+    http::{
+        tab_key::{self, PARAMETER},
+        url::is_same_origin,
+    },
+};
 
 /// The browser tab that made the request: an extractor that keeps links and redirects in it.
 ///
@@ -48,34 +55,16 @@ impl Tab {
     pub fn link(&self, url: &str) -> String {
         let (target, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
         let is_fragment = target.is_empty() && !fragment.is_empty();
-        let Some(key) = self.key().filter(|_| !is_fragment && self.is_own(target)) else {
+        let Some(key) = self.key().filter(|_| !is_fragment && is_same_origin(target, &self.origin))
+        else {
             return url.to_owned();
         };
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let others: String = query
-            .split('&')
-            .filter(|pair| {
-                !pair.is_empty() && form::parameter(pair.as_bytes(), PARAMETER).is_none()
-            })
-            .flat_map(|pair| [pair, "&"])
-            .collect();
-        format!("{path}?{others}{PARAMETER}={key}{fragment}")
+        tab_key::set_in(target, key) + fragment
     }
 
     /// A `303 See Other` to [`link(url)`](Self::link).
     pub fn redirect(&self, url: &str) -> HttpResponse {
         HttpResponse::SeeOther().insert_header((header::LOCATION, self.link(url))).finish()
-    }
-
-    fn is_own(&self, url: &str) -> bool {
-        // As browsers read it: they skip leading blanks, tabs and line breaks, and take `\` for `/`.
-        let url = url.trim_start_matches(|c| c <= ' ').replace(['\t', '\n', '\r'], "");
-        let url = url.replace('\\', "/").to_ascii_lowercase();
-        if let Some(rest) = url.strip_prefix(&self.origin) {
-            return rest.is_empty() || rest.starts_with(['/', '?']);
-        }
-        let has_scheme = url.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
-        !has_scheme && !url.starts_with("//")
     }
 }
 
@@ -87,6 +76,6 @@ impl FromRequest for Tab {
         let connection = request.connection_info();
         let origin =
             format!("{}://{}", connection.scheme(), connection.host()).to_ascii_lowercase();
-        ready(key::in_query(request.query_string(), PARAMETER).map(|key| Self { key, origin }))
+        ready(tab_key::in_query(request.query_string(), PARAMETER).map(|key| Self { key, origin }))
     }
 }

@@ -1,7 +1,6 @@
 //! A session per browser tab: the script, the forks that it asks for, and the key in links.
 
 mod fork;
-pub(super) mod key;
 mod link;
 mod script;
 

@@ -1,3 +1,5 @@
+//! Serves the script that gives each tab its key.
+
 use std::sync::LazyLock;
 
 use actix_web::{

@@ -1,0 +1,111 @@
+//! Reads tokens from `Cookie` lines, and writes `Set-Cookie` lines.
+//!
+//! Invariants: no other cookie, however malformed, hides ours; so this searches bytes, and parses
+//! no whole cookie. A request costs a bounded number of lookups. Reading the session cookie
+//! allocates nothing.
+
+use std::time::Duration;
+
+use crate::{
+    config::Cookie,
+    model::{HashedToken, Millis},
+};
+
+/// A browser holds several cookies of one name only through other paths or domains. Each costs a
+/// lookup, so a request cannot ask for many.
+const MAX_TOKENS: usize = 4;
+
+/// The remember-me cookie is the session cookie with this after its name, and a `Max-Age`.
+pub(crate) const REMEMBER_SUFFIX: &str = "-remember";
+
+/// Browsers keep no cookie for longer.
+const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
+
+/// The first few well-formed tokens of one name, in the order in which they came.
+#[derive(Default)]
+pub(crate) struct Tokens([Option<HashedToken>; MAX_TOKENS]);
+
+impl Tokens {
+    fn add(&mut self, value: &[u8]) {
+        if let Some(free) = self.0.iter_mut().find(|slot| slot.is_none()) {
+            *free = HashedToken::parse(unquote(value.trim_ascii()));
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0[0].is_none()
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = HashedToken> {
+        self.0.iter().map_while(|slot| *slot)
+    }
+}
+
+/// The tokens of one request.
+#[derive(Default)]
+pub(crate) struct PresentedTokens {
+    pub(crate) session: Tokens,
+    pub(crate) remember_me: Tokens,
+}
+
+impl PresentedTokens {
+    /// From the lines of a header that holds nothing but a token.
+    pub(crate) fn in_header<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut found = Self::default();
+        lines.flat_map(split_pairs).for_each(|value| found.session.add(value));
+        found
+    }
+
+    /// From `Cookie` lines, where the session cookie is called `name`.
+    pub(crate) fn in_cookies<'a>(
+        lines: impl Iterator<Item = &'a [u8]> + Clone,
+        name: &str,
+    ) -> Self {
+        let mut found = Self::default();
+        for (suffix, value) in lines.flat_map(split_pairs).filter_map(|pair| ours(pair, name)) {
+            found.add(suffix, value);
+        }
+        found
+    }
+
+    fn add(&mut self, suffix: &[u8], value: &[u8]) {
+        if suffix.is_empty() {
+            self.session.add(value);
+        } else if suffix == REMEMBER_SUFFIX.as_bytes() {
+            self.remember_me.add(value);
+        }
+    }
+}
+
+/// For a cookie whose name starts with `name`: the rest of its name, and its value.
+fn ours<'a>(pair: &'a [u8], name: &str) -> Option<(&'a [u8], &'a [u8])> {
+    let rest = pair.trim_ascii_start().strip_prefix(name.as_bytes())?;
+    let equals = rest.iter().position(|byte| *byte == b'=')?;
+    Some((rest[..equals].trim_ascii_end(), &rest[equals + 1..]))
+}
+
+/// Browsers send kilobytes of other cookies, so the search is vectorised.
+fn split_pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+    ends.map(move |end| &line[std::mem::replace(&mut start, end + 1)..end])
+}
+
+fn unquote(value: &[u8]) -> &[u8] {
+    value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value)
+}
+
+/// The remember-me cookie that goes with the `session` cookie.
+pub(crate) fn remember_me(session: &Cookie, duration: Millis) -> Cookie {
+    let name = format!("{}{REMEMBER_SUFFIX}", session.name);
+    let max_age = Some(Duration::from_secs(duration.div_ceil(1000)).min(LONGEST_MAX_AGE));
+    Cookie { name, max_age, ..session.clone() }
+}
+
+/// The line that sets `token`, or with `None` removes the cookie. A removal has the same
+/// attributes, or the browser would take it for another cookie.
+pub(crate) fn set_cookie(cookie: &Cookie, token: Option<String>) -> String {
+    let max_age = if token.is_some() { cookie.max_age } else { Some(Duration::ZERO) };
+    let max_age = max_age.map(|age| format!("; Max-Age={}", age.as_secs())).unwrap_or_default();
+    format!("{}={}{}{max_age}", cookie.name, token.unwrap_or_default(), cookie.attributes)
+}

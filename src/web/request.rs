@@ -1,0 +1,51 @@
+//! Shows an actix-web request to the logic in `http`.
+
+use actix_web::{
+    HttpRequest,
+    http::{
+        Version,
+        header::{self, HeaderName, HeaderValue},
+    },
+};
+
+use crate::http::{origin, request::Request};
+
+const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+
+impl Request for HttpRequest {
+    type HeaderName = HeaderName;
+
+    fn header(&self, name: &HeaderName) -> Option<&[u8]> {
+        self.headers().get(name).map(HeaderValue::as_bytes)
+    }
+
+    fn query(&self) -> &str {
+        self.query_string()
+    }
+
+    fn routed_path(&self) -> &str {
+        self.match_info().as_str()
+    }
+
+    fn routed_authority(&self) -> Option<&[u8]> {
+        let (in_header, in_uri) = (self.headers().get(header::HOST), self.uri().host());
+        // Where the two differ, the one that actix's host guard routes on must pick the child.
+        let is_routed_on =
+            |host: &HeaderValue| self.version() < Version::HTTP_2 && host.to_str().is_ok();
+        match in_header {
+            Some(host) if in_uri.is_none() || is_routed_on(host) => Some(host.as_bytes()),
+            _ => in_uri.map(str::as_bytes),
+        }
+    }
+}
+
+pub(super) fn is_from_own_origin(request: &HttpRequest) -> bool {
+    let (site, origin) = (request.header(&SEC_FETCH_SITE), request.header(&header::ORIGIN));
+    origin::is_own(site, origin, request.connection_info().host())
+}
+
+/// For a name that the app gives while it sets up.
+pub(super) fn header_name(name: &str) -> HeaderName {
+    name.parse()
+        .unwrap_or_else(|_| panic!("{name:?} is not a header name; use letters, digits and `-`"))
+}
