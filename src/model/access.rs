@@ -96,3 +96,6 @@ impl Parent {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -372,3 +372,6 @@ impl State {
         self.dropped.clear();
     }
 }
+
+#[cfg(test)]
+mod tests;
