@@ -1,3 +1,8 @@
+//! A piece of work on one parent, as the actor sees it.
+//!
+//! The app's code runs inside [`Call::run`] and is dropped inside [`Call::finish`]. A panic in either
+//! is caught, and fails that job alone.
+
 use std::{
     mem,
     panic::{AssertUnwindSafe, catch_unwind},
@@ -30,6 +35,7 @@ pub(crate) enum JobStatus {
     Wait,
 }
 
+/// Why a job is sent, which decides whether it keeps its parent in memory.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum JobKind {
     /// Keeps the parent awake.
@@ -44,46 +50,46 @@ pub(crate) enum JobKind {
 
 pub(crate) struct Job {
     pub(super) parent: Uuid,
-    pub(super) purpose: JobKind,
+    pub(super) kind: JobKind,
     /// A shared store must confirm the cached state first.
     pub(super) verify: bool,
     /// Whether the last run changed anything.
     pub(super) changed: bool,
     /// `None` if the last run panicked.
-    flow: Option<JobStatus>,
+    status: Option<JobStatus>,
     call: Box<dyn Call>,
 }
 
 impl Job {
-    pub(crate) fn new(parent: Uuid, purpose: JobKind, verify: bool, call: Box<dyn Call>) -> Self {
-        Self { parent, purpose, verify, changed: false, flow: Some(JobStatus::Done), call }
+    pub(crate) fn new(parent: Uuid, kind: JobKind, verify: bool, call: Box<dyn Call>) -> Self {
+        Self { parent, kind, verify, changed: false, status: Some(JobStatus::Done), call }
     }
 
-    /// A job that only looks at the parent, and the receiver of what it saw.
-    pub(super) fn look<T: Send + 'static>(
+    /// A job that only reads the parent, and the receiver of what it saw.
+    pub(super) fn peek<T: Send + 'static>(
         parent: Uuid,
-        purpose: JobKind,
-        look: impl FnMut(&Parent, &StepContext<'_>) -> T + Send + 'static,
+        kind: JobKind,
+        read: impl FnMut(&Parent, &StepContext<'_>) -> T + Send + 'static,
     ) -> (Self, oneshot::Receiver<Result<T, Error>>) {
         let (reply, answer) = oneshot::channel();
-        (Self::new(parent, purpose, true, Box::new(Look { look, seen: None, reply })), answer)
+        (Self::new(parent, kind, true, Box::new(Peek { read, seen: None, reply })), answer)
     }
 
     pub(super) fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) {
         let _span = tracing::debug_span!("session_call", parent = %self.parent).entered();
         let changed_before = mem::take(&mut step.changed);
         // The model runs an app's code before it changes anything, so a panic leaves it whole.
-        self.flow = catch_unwind(AssertUnwindSafe(|| self.call.run(parent, step))).ok();
+        self.status = catch_unwind(AssertUnwindSafe(|| self.call.run(parent, step))).ok();
         self.changed = step.changed;
         step.changed |= changed_before;
     }
 
     pub(super) fn is_use(&self) -> bool {
-        matches!(self.purpose, JobKind::Use | JobKind::Create)
+        matches!(self.kind, JobKind::Use | JobKind::Create)
     }
 
     pub(super) fn waits(&self) -> bool {
-        self.flow == Some(JobStatus::Wait)
+        self.status == Some(JobStatus::Wait)
     }
 
     pub(super) fn is_abandoned(&self) -> bool {
@@ -91,7 +97,7 @@ impl Job {
     }
 
     pub(super) fn finish(self) {
-        let failure = self.flow.is_none().then(panicked);
+        let failure = self.status.is_none().then(panicked);
         self.answer(failure);
     }
 
@@ -109,15 +115,15 @@ pub(crate) fn panicked() -> Error {
     Error::new(ErrorKind::Panicked, "a closure or hook panicked, and nothing was changed")
 }
 
-struct Look<F, T> {
-    look: F,
+struct Peek<F, T> {
+    read: F,
     seen: Option<T>,
     reply: oneshot::Sender<Result<T, Error>>,
 }
 
-impl<F: FnMut(&Parent, &StepContext<'_>) -> T + Send, T: Send> Call for Look<F, T> {
+impl<F: FnMut(&Parent, &StepContext<'_>) -> T + Send, T: Send> Call for Peek<F, T> {
     fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus {
-        self.seen = Some((self.look)(parent, step));
+        self.seen = Some((self.read)(parent, step));
         JobStatus::Done
     }
 

@@ -1,10 +1,12 @@
+//! The statistics of one `Sessions`. Each counter is exact, but they are not read at one instant.
+
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use serde::Serialize;
 
 use crate::model::{EventKind, Usage};
 
-/// Figures about this process. With a store, sessions that are not loaded here do not count.
+/// Statistics of this process. With a store, sessions that are not loaded here do not count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Stats {
@@ -12,7 +14,8 @@ pub struct Stats {
     pub parents: usize,
     /// Their children.
     pub children: usize,
-    /// Running actors, those that hold remembered logins included.
+    /// Parents that are awake, that is, have a running actor. Those that hold remembered logins count.
+    #[doc(alias = "active", alias = "running")]
     pub awake: usize,
     /// What counts towards `max_total_bytes`.
     pub bytes: usize,
@@ -27,6 +30,7 @@ pub struct Stats {
 /// What is held for sessions in this process. With no sessions, it is all zeros: the default.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
+#[doc(alias = "resources", alias = "leaks")]
 pub struct Footprint {
     /// Parents that the supervisor knows of, asleep or awake.
     pub parents: usize,
@@ -34,7 +38,7 @@ pub struct Footprint {
     pub actors: usize,
     /// Deadlines, pending or being handled.
     pub timers: usize,
-    /// Routes held by the supervisor, a worker's cache or a call.
+    /// Mailboxes of actors, held by the supervisor, a worker's cache or a call.
     pub routes: usize,
     /// Entries in the index of logins in memory.
     pub logins: usize,
@@ -46,7 +50,7 @@ pub(super) struct Counters {
     children: AtomicUsize,
     pub(super) bytes: AtomicUsize,
     pub(super) awake: AtomicUsize,
-    pub(super) routes: AtomicUsize,
+    pub(super) mailboxes: AtomicUsize,
     pub(super) waiting_on_supervisor: AtomicUsize,
     created: AtomicU64,
     renewed: AtomicU64,

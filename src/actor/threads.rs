@@ -1,50 +1,32 @@
-//! Starting and stopping the threads of one `Sessions`.
+//! Starting the threads of one `Sessions`: the supervisor's, the dedicated ones and the watchdog.
 //!
-//! The supervisor's thread may be stuck in an app's closure, so a keeper thread that runs none
-//! holds the shutdown to its deadline.
+//! If the store does not open, all of them end again.
 
 use std::{
     io,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
-        mpsc::{self as blocking, RecvTimeoutError},
-    },
+    sync::{Arc, mpsc as blocking},
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
 };
 
 use actix::{Addr, Context, dev::channel};
 use tokio::{
     runtime,
-    sync::{Notify, broadcast, mpsc, oneshot, watch},
+    sync::{broadcast, mpsc, oneshot},
     task::{LocalSet, spawn_local},
-    time::{sleep, timeout},
+    time::timeout,
 };
 
 use super::{
     Clock, Engine, Settings, Supervisor,
     clock::Time,
-    engine::Shutdown,
-    host::{self, Host},
-    supervisor::Drain,
+    shutdown::{Outcome, Shutdown, StopOnDrop},
     timers,
+    worker::{self, Worker},
 };
 use crate::{
     Error, ErrorKind,
     store::{AnyStore, Backend},
 };
-
-type Outcome = Result<(), Error>;
-
-/// Begins the shutdown when the last handle is gone.
-pub(crate) struct StopOnDrop(pub(crate) Arc<Engine>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.begin_shutdown();
-    }
-}
 
 pub(crate) async fn start(
     settings: Settings,
@@ -61,43 +43,31 @@ pub(crate) async fn start(
     let (finished, outcomes) = blocking::channel();
     let (mut threads, mut dedicated) = (Vec::new(), Vec::new());
     for _ in 0..settings.dedicated_threads {
-        let (host, inbox) = Host::new();
+        let (worker, inbox) = Worker::new();
         let serve = async || {
-            host::obey(None, inbox).await;
+            worker::run(None, inbox).await;
             Ok(())
         };
         threads.push(spawn("subsession-host", finished.clone(), serve).map_err(no_thread)?);
-        dedicated.push(host);
+        dedicated.push(worker);
     }
 
-    let (wake_keeper, stop_requests) = blocking::channel();
-    let (publish, outcome) = watch::channel(None);
-    let shutdown = Shutdown {
-        begun: AtomicBool::new(false),
-        last_event_sent: AtomicBool::new(false),
-        wake_supervisor: Notify::new(),
-        wake_keeper,
-        outcome,
-    };
-    let patience = settings.shutdown_timeout;
+    let (shutdown, watchdog) = Shutdown::new(settings.shutdown_timeout);
     let (ready, started) = oneshot::channel();
-    let supervise = async move || match launch(settings, store, clock, dedicated, shutdown).await {
-        Ok(engine) => {
-            let _ = ready.send(Ok(StopOnDrop(engine.clone())));
-            engine.shutdown.wake_supervisor.notified().await;
-            stop(&engine).await
-        }
-        Err(error) => {
-            let _ = ready.send(Err(error));
-            Ok(())
-        }
-    };
+    let supervise =
+        async move || match start_supervisor(settings, store, clock, dedicated, shutdown).await {
+            Ok(engine) => {
+                let _ = ready.send(Ok(StopOnDrop(engine.clone())));
+                engine.run_until_shutdown().await
+            }
+            Err(error) => {
+                let _ = ready.send(Err(error));
+                Ok(())
+            }
+        };
     threads.push(spawn("subsession", finished, supervise).map_err(no_thread)?);
-    let keep = move || {
-        let _ = stop_requests.recv();
-        publish.send_replace(Some(wait_for(threads, &outcomes, patience)));
-    };
-    thread::Builder::new().name("subsession-keeper".into()).spawn(keep).map_err(no_thread)?;
+    let watch = move || watchdog.run(threads, &outcomes);
+    thread::Builder::new().name("subsession-watchdog".into()).spawn(watch).map_err(no_thread)?;
     started.await.map_err(|_| Error::new(ErrorKind::Setup, "the supervisor's thread panicked"))?
 }
 
@@ -123,11 +93,11 @@ fn spawn(
     Ok(thread)
 }
 
-async fn launch(
+async fn start_supervisor(
     settings: Settings,
     store: Option<Box<dyn AnyStore>>,
     clock: Option<Clock>,
-    dedicated: Vec<Host>,
+    dedicated: Vec<Worker>,
     shutdown: Shutdown,
 ) -> Result<Arc<Engine>, Error> {
     let time = Time::new(clock);
@@ -162,54 +132,4 @@ async fn launch(
     spawn_local(timers::follow_store_clock(engine.clone()));
     spawn_local(timers::sweep_store(engine.clone(), sweep_requests));
     Ok(engine)
-}
-
-async fn stop(engine: &Engine) -> Outcome {
-    let patience = engine.settings.shutdown_timeout;
-    let drain = async {
-        while engine.supervisor.send(Drain).await.is_ok_and(|is_drained| !is_drained) {
-            sleep(Duration::from_millis(1)).await;
-        }
-    };
-    let drained = timeout(patience, drain).await.map_err(|_| too_slow(patience));
-    engine.shutdown.last_event_sent.store(true, SeqCst);
-    let _ = engine.events.send(None);
-    // Even past the deadline, so that a file is released.
-    let closed = match &engine.store {
-        Some(store) => {
-            timeout(patience, store.close()).await.unwrap_or_else(|_| Err(too_slow(patience)))
-        }
-        None => Ok(()),
-    };
-    // The answers to the last messages are sent by tasks on this thread.
-    sleep(Duration::from_millis(1)).await;
-    drained.and(closed)
-}
-
-fn wait_for(
-    threads: Vec<JoinHandle<()>>,
-    outcomes: &blocking::Receiver<Outcome>,
-    patience: Duration,
-) -> Outcome {
-    let (started, mut all) = (Instant::now(), Ok(()));
-    loop {
-        match outcomes.recv_timeout(patience.saturating_sub(started.elapsed())) {
-            Ok(outcome) => all = all.and(outcome),
-            Err(RecvTimeoutError::Timeout) => return Err(too_slow(patience)),
-            Err(RecvTimeoutError::Disconnected) => break,
-        }
-    }
-    for thread in threads {
-        all = all.and(
-            thread
-                .join()
-                .map_err(|_| Error::new(ErrorKind::Panicked, "a thread of the sessions panicked")),
-        );
-    }
-    all
-}
-
-fn too_slow(patience: Duration) -> Error {
-    let message = format!("the shutdown did not finish within shutdown_timeout ({patience:?})");
-    Error::new(ErrorKind::ShuttingDown, message)
 }

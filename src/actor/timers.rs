@@ -10,7 +10,7 @@ use tokio::{
 
 use super::{
     Engine, Job, JobKind,
-    supervisor::{Pace, Tick},
+    messages::{NextTick, Tick},
 };
 use crate::{Error, model::to_system_time, store::Backend};
 
@@ -21,11 +21,11 @@ const SWEEP_SLICE: usize = 256;
 const FOLLOW_CLOCK_EVERY: Duration = Duration::from_secs(1);
 
 pub(super) async fn drive_deadlines(engine: Arc<Engine>) {
-    while let Ok(pace) = engine.supervisor.send(Tick).await {
-        match pace {
-            Pace::AtOnce => yield_now().await,
-            Pace::Soon => sleep(SOON).await,
-            Pace::Later | Pace::Idle => sleep(TICK).await,
+    while let Ok(next) = engine.supervisor.send(Tick).await {
+        match next {
+            NextTick::AtOnce => yield_now().await,
+            NextTick::Soon => sleep(SOON).await,
+            NextTick::Later | NextTick::Idle => sleep(TICK).await,
         }
     }
 }
@@ -59,7 +59,7 @@ pub(super) async fn sweep_store(
             was_failing = swept.is_err();
         }
         if let Some(done) = request {
-            while engine.supervisor.send(Tick).await.is_ok_and(|pace| pace != Pace::Idle) {
+            while engine.supervisor.send(Tick).await.is_ok_and(|next| next != NextTick::Idle) {
                 sleep(SOON).await;
             }
             let _ = done.send(());
@@ -71,7 +71,7 @@ async fn sweep(engine: &Engine, store: &Backend, patience: Duration) -> Result<(
     while !engine.is_shutting_down() {
         let due = store.claim_due(to_system_time(engine.now()), SWEEP_SLICE).await?;
         let dispatch = |parent: &uuid::Uuid| {
-            let (job, answer) = Job::look(*parent, JobKind::Sweep, |_, _| ());
+            let (job, answer) = Job::peek(*parent, JobKind::Sweep, |_, _| ());
             engine.dispatch(job);
             answer
         };

@@ -1,3 +1,5 @@
+//! The parents that ended last, so that a late call learns why. They hold no attributes.
+
 use std::collections::VecDeque;
 
 use foldhash::HashMap;
@@ -5,29 +7,28 @@ use uuid::Uuid;
 
 use crate::model::Parent;
 
-const PLOTS: usize = 4096;
+const CAPACITY: usize = 4096;
 
-/// The parents that ended last, so that a late call learns why. They hold no attributes.
 #[derive(Default)]
-pub(super) struct Graveyard {
+pub(super) struct Tombstones {
     ended: HashMap<Uuid, Parent>,
     oldest_first: VecDeque<Uuid>,
 }
 
-impl Graveyard {
-    pub(super) fn bury(&mut self, parent: Parent) {
+impl Tombstones {
+    pub(super) fn insert(&mut self, parent: Parent) {
         let id = parent.id;
         if self.ended.insert(id, parent).is_none() {
             self.oldest_first.push_back(id);
         }
-        if self.oldest_first.len() > PLOTS
+        if self.oldest_first.len() > CAPACITY
             && let Some(oldest) = self.oldest_first.pop_front()
         {
             self.ended.remove(&oldest);
         }
     }
 
-    pub(super) fn holds(&self, id: Uuid) -> bool {
+    pub(super) fn contains(&self, id: Uuid) -> bool {
         self.ended.contains_key(&id)
     }
 

@@ -1,10 +1,11 @@
+//! One deadline for each parent, in order, so that finding what is due costs only that.
+
 use std::collections::BTreeSet;
 
 use uuid::Uuid;
 
 use crate::model::{Millis, NEVER};
 
-/// One deadline for each parent, in order, so that finding what is due costs only that.
 #[derive(Default)]
 pub(super) struct Deadlines(BTreeSet<(Millis, Uuid)>);
 

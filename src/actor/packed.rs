@@ -1,9 +1,11 @@
+//! A sleeping parent in one allocation. The encoding never leaves the process, so it may change.
+
 use crate::{model::Parent, store::Version};
 
-/// A sleeping parent in one allocation. The encoding never leaves the process.
-pub(super) struct Sleeper(Box<[u8]>);
+/// A parent and the version of its record.
+pub(super) struct PackedParent(Box<[u8]>);
 
-impl Sleeper {
+impl PackedParent {
     pub(super) fn pack(mut parent: Parent, version: Option<Version>) -> Self {
         // Most children have their parent's client, whose agent would be packed once for each.
         let first_client = &parent.root.client;
@@ -15,7 +17,7 @@ impl Sleeper {
         let state = (parent, shares_client, version.map(|version| version.0));
         let bytes =
             postcard::to_allocvec(&state).expect("a parent holds nothing that postcard refuses");
-        // A copy, since shrinking in place leaves a gap in the heap after each sleeper.
+        // A copy, since shrinking in place leaves a gap in the heap after each parent.
         Self(bytes.as_slice().into())
     }
 

@@ -1,0 +1,167 @@
+//! The way to a running parent's actor, with a bound that actix's own mailboxes lack.
+//!
+//! One atomic word counts the admitted jobs and says whether the mailbox is closed. An actor stops
+//! only when its mailbox is closed and the count is zero, so no job falls into the gap. If the actor
+//! is dropped with its worker instead, each [`Envelope`] sends its job on to the next actor.
+
+use std::{
+    mem,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{AcqRel, Acquire, Relaxed},
+        },
+    },
+};
+
+use actix::{Addr, Message};
+
+use super::{Engine, Job, parent::ParentActor};
+use crate::{Error, ErrorKind};
+
+/// The mailbox admits nothing more.
+const CLOSED: u64 = 1 << 63;
+/// Somebody waits for an end, so the actor must stay awake.
+const WATCHED: u64 = 1 << 62;
+const COUNT: u64 = WATCHED - 1;
+
+/// What a parent's actor handles.
+#[derive(Message)]
+#[rtype(result = "()")]
+pub(super) enum ParentMessage {
+    Job(Envelope),
+    /// The deadline that the supervisor held has come. The actor reports the next one, or exits.
+    DeadlineDue,
+    /// The mailbox was closed from outside.
+    Stop,
+}
+
+pub(super) struct Mailbox {
+    pub(super) engine: Arc<Engine>,
+    actor: Addr<ParentActor>,
+    state: AtomicU64,
+}
+
+impl Mailbox {
+    pub(super) fn new(engine: Arc<Engine>, actor: Addr<ParentActor>) -> Arc<Self> {
+        engine.counters.mailboxes.fetch_add(1, Relaxed);
+        Arc::new(Self { engine, actor, state: AtomicU64::new(0) })
+    }
+
+    /// Hands the job to the actor or refuses it. Gives it back if the mailbox is closed.
+    pub(super) fn send(self: &Arc<Self>, job: Job) -> Result<(), Job> {
+        let max = self.engine.settings.max_waiting_per_parent as u64;
+        let admit = |state| (state & CLOSED == 0 && state & COUNT < max).then_some(state + 1);
+        match self.state.fetch_update(AcqRel, Acquire, admit) {
+            Ok(_) => {
+                let envelope =
+                    Envelope { job: Some(job), mailbox: self.clone(), stage: Stage::Queued };
+                self.actor.do_send(ParentMessage::Job(envelope));
+            }
+            Err(state) if state & CLOSED != 0 => return Err(job),
+            Err(_) => job.fail(self.engine.parent_is_busy()),
+        }
+        Ok(())
+    }
+
+    pub(super) fn send_deadline_due(&self) {
+        self.actor.do_send(ParentMessage::DeadlineDue);
+    }
+
+    /// Has the actor finish the jobs that were admitted, and exit.
+    pub(super) fn stop(&self) {
+        self.close();
+        self.actor.do_send(ParentMessage::Stop);
+    }
+
+    pub(super) fn close(&self) {
+        self.state.fetch_or(CLOSED, AcqRel);
+    }
+
+    /// Closes the mailbox if it is open and nobody waits. Returns whether it did.
+    pub(super) fn close_if_idle(&self) -> bool {
+        self.state.compare_exchange(0, CLOSED, AcqRel, Acquire).is_ok()
+    }
+
+    /// Whether it is closed and every admitted job has been handled.
+    pub(super) fn is_drained(&self) -> bool {
+        self.state.load(Acquire) & !WATCHED == CLOSED
+    }
+
+    pub(super) fn set_watched(&self, watched: bool) {
+        if watched {
+            self.state.fetch_or(WATCHED, AcqRel);
+        } else {
+            self.state.fetch_and(!WATCHED, AcqRel);
+        }
+    }
+}
+
+impl Drop for Mailbox {
+    fn drop(&mut self) {
+        self.engine.counters.mailboxes.fetch_sub(1, Relaxed);
+    }
+}
+
+/// An admitted job. If it is dropped unanswered, the job is dispatched again.
+pub(super) struct Envelope {
+    job: Option<Job>,
+    mailbox: Arc<Mailbox>,
+    stage: Stage,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// It counts against the mailbox's bound.
+    Queued,
+    /// The same, and its change is on the way to the store, so it must not run again.
+    Committing,
+    /// It no longer counts: it has been answered, or waits among the watchers.
+    Released,
+}
+
+impl Envelope {
+    pub(super) fn job(&mut self) -> &mut Job {
+        self.job.as_mut().expect("only `into_job` and `drop` take the job")
+    }
+
+    /// Notes that the step in which the job last ran is being sent to the store.
+    pub(super) fn begin_commit(&mut self) {
+        if self.stage == Stage::Queued && self.job().changed {
+            self.stage = Stage::Committing;
+        }
+    }
+
+    pub(super) fn end_commit(&mut self) {
+        if self.stage == Stage::Committing {
+            self.stage = Stage::Queued;
+        }
+    }
+
+    /// Frees its place in the mailbox.
+    pub(super) fn release(&mut self) {
+        if mem::replace(&mut self.stage, Stage::Released) != Stage::Released {
+            self.mailbox.state.fetch_sub(1, AcqRel);
+        }
+    }
+
+    pub(super) fn into_job(mut self) -> Job {
+        self.job.take().expect("only `into_job` and `drop` take the job")
+    }
+}
+
+impl Drop for Envelope {
+    fn drop(&mut self) {
+        let stage = self.stage;
+        self.release();
+        match self.job.take() {
+            Some(job) if stage == Stage::Committing => job.fail(Error::new(
+                ErrorKind::OutcomeUnknown,
+                "the session's worker stopped; whether the write was applied is unknown",
+            )),
+            Some(job) => self.mailbox.engine.dispatch_again(job),
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Stopping one `Sessions`, in order: refuse new jobs, finish those that were admitted, send the
+//! last event, close the store, join the threads.
+//!
+//! The supervisor's thread may be stuck in an app's closure, so a watchdog thread that runs none
+//! holds the shutdown to its deadline.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+        mpsc::{self as blocking, RecvTimeoutError},
+    },
+    thread::JoinHandle,
+    time::{Duration, Instant},
+};
+
+use tokio::{
+    sync::{Notify, watch},
+    time::{sleep, timeout},
+};
+
+use super::{Engine, messages::Drain};
+use crate::{Error, ErrorKind};
+
+/// How a thread, or the whole shutdown, ended.
+pub(super) type Outcome = Result<(), Error>;
+
+/// Begins the shutdown when the last handle is gone.
+pub(crate) struct StopOnDrop(pub(crate) Arc<Engine>);
+
+impl Drop for StopOnDrop {
+    fn drop(&mut self) {
+        self.0.begin_shutdown();
+    }
+}
+
+/// The engine's side of a shutdown.
+pub(super) struct Shutdown {
+    has_begun: AtomicBool,
+    has_sent_last_event: AtomicBool,
+    wake_supervisor: Notify,
+    wake_watchdog: blocking::Sender<()>,
+    outcome: watch::Receiver<Option<Outcome>>,
+}
+
+impl Shutdown {
+    pub(super) fn new(limit: Duration) -> (Self, Watchdog) {
+        let (wake_watchdog, begun) = blocking::channel();
+        let (publish, outcome) = watch::channel(None);
+        let shutdown = Self {
+            has_begun: AtomicBool::new(false),
+            has_sent_last_event: AtomicBool::new(false),
+            wake_supervisor: Notify::new(),
+            wake_watchdog,
+            outcome,
+        };
+        (shutdown, Watchdog { begun, publish, limit })
+    }
+
+    pub(super) fn has_sent_last_event(&self) -> bool {
+        self.has_sent_last_event.load(SeqCst)
+    }
+}
+
+impl Engine {
+    pub(super) fn is_shutting_down(&self) -> bool {
+        self.shutdown.has_begun.load(SeqCst)
+    }
+
+    pub(crate) fn begin_shutdown(&self) {
+        self.shutdown.has_begun.store(true, SeqCst);
+        self.shutdown.wake_supervisor.notify_one();
+        let _ = self.shutdown.wake_watchdog.send(());
+    }
+
+    pub(crate) async fn shutdown(&self) -> Outcome {
+        self.begin_shutdown();
+        let mut outcome = self.shutdown.outcome.clone();
+        let known = outcome.wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
+        known.unwrap_or_else(|| Err(Error::shutting_down()))
+    }
+
+    /// The main task of the supervisor's thread: waits for the shutdown, and carries it out.
+    pub(super) async fn run_until_shutdown(&self) -> Outcome {
+        self.shutdown.wake_supervisor.notified().await;
+        let limit = self.settings.shutdown_timeout;
+        let drain = async {
+            while self.supervisor.send(Drain).await.is_ok_and(|is_drained| !is_drained) {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let drained = timeout(limit, drain).await.map_err(|_| too_slow(limit));
+        self.shutdown.has_sent_last_event.store(true, SeqCst);
+        let _ = self.events.send(None);
+        // Even past the deadline, so that a file is released.
+        let closed = match &self.store {
+            Some(store) => {
+                timeout(limit, store.close()).await.unwrap_or_else(|_| Err(too_slow(limit)))
+            }
+            None => Ok(()),
+        };
+        // The answers to the last messages are sent by tasks on this thread.
+        sleep(Duration::from_millis(1)).await;
+        drained.and(closed)
+    }
+}
+
+pub(super) struct Watchdog {
+    begun: blocking::Receiver<()>,
+    publish: watch::Sender<Option<Outcome>>,
+    limit: Duration,
+}
+
+impl Watchdog {
+    /// Blocks until the shutdown begins, then publishes how it ended. Each of the `threads` sends
+    /// one of the `outcomes`.
+    pub(super) fn run(self, threads: Vec<JoinHandle<()>>, outcomes: &blocking::Receiver<Outcome>) {
+        let _ = self.begun.recv();
+        self.publish.send_replace(Some(self.join(threads, outcomes)));
+    }
+
+    fn join(
+        &self,
+        threads: Vec<JoinHandle<()>>,
+        outcomes: &blocking::Receiver<Outcome>,
+    ) -> Outcome {
+        let (started, mut all) = (Instant::now(), Ok(()));
+        loop {
+            match outcomes.recv_timeout(self.limit.saturating_sub(started.elapsed())) {
+                Ok(outcome) => all = all.and(outcome),
+                Err(RecvTimeoutError::Timeout) => return Err(too_slow(self.limit)),
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+        }
+        let panicked = |_| Error::new(ErrorKind::Panicked, "a thread of the sessions panicked");
+        threads.into_iter().fold(all, |all, thread| all.and(thread.join().map_err(panicked)))
+    }
+}
+
+fn too_slow(limit: Duration) -> Error {
+    let message = format!("the shutdown did not finish within shutdown_timeout ({limit:?})");
+    Error::new(ErrorKind::ShuttingDown, message)
+}
