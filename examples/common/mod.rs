@@ -2,7 +2,7 @@
 
 use actix_subsession::Builder;
 
-/// Applies `memory`, `file:PATH` or a `redis://` URL.
+/// Applies `memory`, `file:PATH`, or a `redis://` or `postgres://` URL.
 pub(crate) fn with_store(builder: Builder, store: &str) -> Result<Builder, String> {
     match store.split_once(':') {
         None if store == "memory" => Ok(builder),
@@ -18,7 +18,15 @@ pub(crate) fn with_store(builder: Builder, store: &str) -> Result<Builder, Strin
         Some(("redis" | "rediss", _)) => {
             Err("the Redis store needs `cargo run --features redis`".into())
         }
-        _ => Err("--store takes `memory`, `file:PATH` or `redis://HOST:PORT`".into()),
+        #[cfg(feature = "postgres")]
+        Some(("postgres" | "postgresql", _)) => {
+            Ok(builder.store(actix_subsession::store::PostgresStore::new(store)))
+        }
+        #[cfg(not(feature = "postgres"))]
+        Some(("postgres" | "postgresql", _)) => {
+            Err("the PostgreSQL store needs `cargo run --features postgres`".into())
+        }
+        _ => Err("--store takes `memory`, `file:PATH`, `redis://…` or `postgres://…`".into()),
     }
 }
 

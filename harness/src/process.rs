@@ -5,7 +5,7 @@ use std::{
     ffi::OsStr,
     fs,
     path::{Path, PathBuf},
-    process::{Child, Command, ExitStatus, Stdio},
+    process::{Child, Command, ExitCode, ExitStatus, Stdio},
     sync::Mutex,
     time::{Duration, Instant},
 };
@@ -47,6 +47,24 @@ pub fn forget_package(command: &mut Command) {
         let text = variable.to_string_lossy();
         if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
             command.env_remove(&variable);
+        }
+    }
+}
+
+/// Runs this program's arguments as a command, with `url` in `SUBSESSION_TEST_STORE`.
+pub fn run_arguments_on_store(url: &str) -> ExitCode {
+    let mut words = std::env::args_os().skip(1);
+    let Some(program) = words.next() else {
+        eprintln!("the arguments are a command, and its own arguments");
+        return ExitCode::from(2);
+    };
+    let mut command = Command::new(&program);
+    forget_package(&mut command);
+    match command.args(words).env("SUBSESSION_TEST_STORE", url).status() {
+        Ok(status) => status.code().map_or(ExitCode::FAILURE, |code| ExitCode::from(code as u8)),
+        Err(error) => {
+            eprintln!("cannot run {}: {error}", program.display());
+            ExitCode::from(127)
         }
     }
 }

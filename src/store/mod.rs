@@ -10,6 +10,8 @@ mod contract;
 mod error;
 #[cfg(feature = "file")]
 mod file;
+#[cfg(feature = "postgres")]
+mod postgres;
 pub(crate) mod record;
 #[cfg(feature = "redis")]
 mod redis;
@@ -19,5 +21,7 @@ pub use contract::{CLAIM, Commit, Committed, Fields, Loaded, Sharing, Store, Ver
 pub use error::StoreError;
 #[cfg(feature = "file")]
 pub use file::FileStore;
+#[cfg(feature = "postgres")]
+pub use postgres::PostgresStore;
 #[cfg(feature = "redis")]
 pub use redis::RedisStore;

@@ -195,7 +195,7 @@ fn spawn(role: Role, directory: &TempDir) -> Child {
 }
 
 /// Below the range that the kernel hands out, so that it stays free while a server restarts.
-fn free_port() -> u16 {
+pub(crate) fn free_port() -> u16 {
     loop {
         let port = 12_000 + (Uuid::new_v4().as_u128() % 20_000) as u16;
         if TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok() {

@@ -6,5 +6,6 @@ mod browser;
 mod demo;
 mod metrics;
 mod multi_process;
+mod postgres_store;
 mod redis_store;
 mod verification;

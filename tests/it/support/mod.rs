@@ -81,6 +81,11 @@ fn on_store_under_test(builder: Builder, directory: &TempDir) -> Builder {
             let prefix = uuid::Uuid::new_v4().simple().to_string();
             builder.store(actix_subsession::store::RedisStore::new(url).prefix(prefix))
         }
+        #[cfg(feature = "postgres")]
+        url if url.starts_with("postgres") => {
+            let prefix = uuid::Uuid::new_v4().simple().to_string();
+            builder.store(actix_subsession::store::PostgresStore::new(url).prefix(prefix))
+        }
         other => panic!("SUBSESSION_TEST_STORE is {other:?}: unknown, or its feature is off"),
     }
 }

@@ -27,24 +27,24 @@ async fn node_with(store: &str, flags: &[&str]) -> Server {
 }
 
 /// A new browser whose child `a` has the counter `n` at 1.
-async fn browser(server: &Server) -> Client {
+pub(crate) async fn browser(server: &Server) -> Client {
     let browser = server.client();
     assert_eq!(increment(&browser).await, 1);
     browser
 }
 
-async fn increment(browser: &Client) -> u64 {
+pub(crate) async fn increment(browser: &Client) -> u64 {
     browser.post("/incr/n?uiid=a").await.expect(200).json().as_u64().unwrap()
 }
 
 /// `None` if the browser has no such session.
-async fn counter(browser: &Client) -> Option<u64> {
+pub(crate) async fn counter(browser: &Client) -> Option<u64> {
     let answer = browser.get("/attr/n?uiid=a").await;
     (answer.status != 404).then(|| answer.expect(200).json().as_u64().unwrap())
 }
 
 /// The parent's id and the secret, as the cookie spells them.
-fn token(browser: &Client) -> (String, String) {
+pub(crate) fn token(browser: &Client) -> (String, String) {
     let cookie = browser.cookies().into_values().next().expect("a cookie");
     let (id, secret) = cookie.split_once('.').expect("an id and a secret");
     (id.to_owned(), secret.to_owned())
@@ -65,7 +65,7 @@ async fn parents_in(server: &Server) -> u64 {
 }
 
 /// The end events that `servers` have sent, sorted, each as `parent/child reason`.
-async fn ends(servers: &[&Server]) -> Vec<String> {
+pub(crate) async fn ends(servers: &[&Server]) -> Vec<String> {
     let mut ends = Vec::new();
     for server in servers {
         let Value::Array(events) = server.client().get("/events").await.json() else { panic!() };
@@ -78,7 +78,7 @@ async fn ends(servers: &[&Server]) -> Vec<String> {
     ends
 }
 
-async fn wait_for_ends(servers: &[&Server], count: usize) -> Vec<String> {
+pub(crate) async fn wait_for_ends(servers: &[&Server], count: usize) -> Vec<String> {
     wait_for("end events", async || Some(ends(servers).await).filter(|ends| ends.len() >= count))
         .await
 }

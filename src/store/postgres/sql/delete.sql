@@ -1,0 +1,6 @@
+applied AS (
+    DELETE FROM {records} record USING held WHERE record.id = held.id
+    RETURNING held.place, record.id
+), emptied AS (
+    DELETE FROM {fields} WHERE id = ANY (ARRAY(SELECT id FROM applied))
+)
