@@ -1,13 +1,27 @@
 //! Keeps shared caches from handing one client's session to another.
+//!
+//! Invariant: each header comes out as one line, since some caches heed only the last of several.
 
 /// CDNs obey these in place of `Cache-Control`.
 pub(crate) const CDN_HEADERS: [&str; 3] =
     ["cdn-cache-control", "cloudflare-cdn-cache-control", "surrogate-control"];
 
-/// Whether these lines of `Vary` cover the header `name`.
-pub(crate) fn varies_on<'a>(lines: impl Iterator<Item = &'a [u8]>, name: &[u8]) -> bool {
-    let mut listed = lines.flat_map(|list| list.split(|byte| *byte == b','));
-    listed.any(|one| one.trim_ascii() == b"*" || one.trim_ascii().eq_ignore_ascii_case(name))
+/// For a response that used the session, if the handler says nothing: only the browser may keep it,
+/// and must ask before it shows it again.
+pub(crate) const DEFAULT_CACHE_CONTROL: &str = "private, no-cache";
+
+/// One `Vary` line that lists each header of these lines once.
+pub(crate) fn merge_vary<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let mut names: Vec<&[u8]> = Vec::new();
+    for name in lines.flat_map(|list| list.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii) {
+        if name == b"*" {
+            return name.to_vec();
+        }
+        if !name.is_empty() && !names.iter().any(|listed| listed.eq_ignore_ascii_case(name)) {
+            names.push(name);
+        }
+    }
+    names.join(&b", "[..])
 }
 
 /// A private `Cache-Control` that keeps what these lines tell the browser's own cache.
@@ -42,6 +56,13 @@ fn is_for_browsers(directive: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn vary_lines_merge_without_repeats() {
+        let merged = |lines: &[&str]| merge_vary(lines.iter().map(|line| line.as_bytes()));
+        assert_eq!(merged(&["Accept,cookie, ", "", "Cookie, x-site"]), b"Accept, cookie, x-site");
+        assert_eq!(merged(&["Accept", " * ", "Cookie"]), b"*");
+    }
 
     #[test]
     fn a_malformed_directive_for_shared_caches_is_dropped_too() {

@@ -52,18 +52,32 @@ impl PresentedTokens {
     /// From the lines of a header that holds nothing but a token.
     pub(crate) fn in_header<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut found = Self::default();
-        lines.flat_map(split_pairs).for_each(|value| found.session.add(value));
+        let values = lines.flat_map(|line| line.split(|byte| b";,".contains(byte)));
+        values.for_each(|value| found.session.add(value));
         found
     }
 
     /// From `Cookie` lines, where the session cookie is called `name`.
+    ///
+    /// Some proxies join lines with a comma. But browsers also allow a comma in a value, so a
+    /// sibling domain could write one of our names inside a cookie of its own. What follows a comma
+    /// therefore counts only if no session cookie came the regular way.
     pub(crate) fn in_cookies<'a>(
         lines: impl Iterator<Item = &'a [u8]> + Clone,
         name: &str,
     ) -> Self {
-        let mut found = Self::default();
-        for (suffix, value) in lines.flat_map(split_pairs).filter_map(|pair| ours(pair, name)) {
+        let (mut found, mut has_regular) = (Self::default(), false);
+        let pairs = lines.flat_map(|line| split(line, b';'));
+        for (suffix, rest) in pairs.clone().filter_map(|pair| ours(pair, name)) {
+            let value = split(rest, b',').next().unwrap_or_default();
+            has_regular |= suffix.is_empty() && value.len() == rest.len();
             found.add(suffix, value);
+        }
+        if !has_regular {
+            let after_commas = pairs.flat_map(|pair| split(pair, b',').skip(1));
+            for (suffix, value) in after_commas.filter_map(|pair| ours(pair, name)) {
+                found.add(suffix, value);
+            }
         }
         found
     }
@@ -85,9 +99,9 @@ fn ours<'a>(pair: &'a [u8], name: &str) -> Option<(&'a [u8], &'a [u8])> {
 }
 
 /// Browsers send kilobytes of other cookies, so the search is vectorised.
-fn split_pairs(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn split(line: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> + Clone {
     let mut start = 0;
-    let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+    let ends = memchr::memchr_iter(separator, line).chain([line.len()]);
     ends.map(move |end| &line[std::mem::replace(&mut start, end + 1)..end])
 }
 
@@ -105,7 +119,15 @@ pub(crate) fn remember_me(session: &Cookie, duration: Millis) -> Cookie {
 /// The line that sets `token`, or with `None` removes the cookie. A removal has the same
 /// attributes, or the browser would take it for another cookie.
 pub(crate) fn set_cookie(cookie: &Cookie, token: Option<String>) -> String {
-    let max_age = if token.is_some() { cookie.max_age } else { Some(Duration::ZERO) };
-    let max_age = max_age.map(|age| format!("; Max-Age={}", age.as_secs())).unwrap_or_default();
-    format!("{}={}{}{max_age}", cookie.name, token.unwrap_or_default(), cookie.attributes)
+    let Cookie { name, attributes, max_age, .. } = cookie;
+    match (token, max_age) {
+        (Some(token), None) => format!("{name}={token}{attributes}"),
+        (Some(token), Some(age)) => {
+            format!("{name}={token}{attributes}; Max-Age={}", age.as_secs())
+        }
+        // Some clients know only `Expires`.
+        (None, _) => {
+            format!("{name}={attributes}; Expires=Thu, 01 Jan 1970 00:00:00 GMT; Max-Age=0")
+        }
+    }
 }

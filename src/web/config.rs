@@ -4,8 +4,11 @@ use std::{net::IpAddr, sync::Arc};
 
 use actix_web::{HttpRequest, http::header::HeaderValue};
 
-use super::transport::Transport;
-use crate::{Sessions, http::select::Selector};
+use super::{headers::vary_value, transport::Transport};
+use crate::{
+    Sessions,
+    http::{select::Selector, url::BasePath},
+};
 
 type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
 
@@ -15,6 +18,7 @@ pub(super) struct Options {
     pub(super) select: Option<Selector<HttpRequest>>,
     pub(super) transport: Transport,
     pub(super) client_address: Option<Arc<AddressOf>>,
+    pub(super) base_path: Option<BasePath>,
 }
 
 /// One middleware on one worker.
@@ -22,14 +26,14 @@ pub(super) struct MiddlewareConfig {
     pub(super) sessions: Sessions,
     pub(super) options: Options,
     /// The headers that the choice of session depends on.
-    pub(super) vary: Vec<HeaderValue>,
+    pub(super) vary: HeaderValue,
 }
 
 impl MiddlewareConfig {
     pub(super) fn new(sessions: Sessions, options: Options) -> Self {
-        let selecting =
-            options.select.iter().flat_map(Selector::headers).map(|name| name.clone().into());
-        let vary = [options.transport.vary()].into_iter().chain(selecting).collect();
+        let selecting = options.select.iter().flat_map(Selector::headers).map(|name| name.as_str());
+        let vary =
+            vary_value([options.transport.vary()].into_iter().chain(selecting).map(str::as_bytes));
         Self { sessions, options, vary }
     }
 

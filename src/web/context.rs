@@ -18,7 +18,7 @@ use actix_web::{
 use super::{config::MiddlewareConfig, headers, transport::Transport};
 use crate::{
     Error, ErrorKind, Session,
-    http::form::FormPrefix,
+    http::{caching::DEFAULT_CACHE_CONTROL, form::FormPrefix, url::BasePath},
     model::ParentKind,
     session::{ClientInfo, RequestState, TokenUpdate},
 };
@@ -34,6 +34,8 @@ pub(super) struct RequestContext {
     selected: OnceCell<Session>,
     is_plain_http: Cell<bool>,
     is_closed: Cell<bool>,
+    /// Whether a middleware inside this one has served a session.
+    pub(super) was_used_inside: Cell<bool>,
 }
 
 impl RequestContext {
@@ -51,6 +53,7 @@ impl RequestContext {
             selected: OnceCell::new(),
             is_plain_http: Cell::new(false),
             is_closed: Cell::new(false),
+            was_used_inside: Cell::new(false),
         });
         extensions.insert(context.clone());
         context
@@ -85,10 +88,24 @@ impl RequestContext {
         Session::new(self.token_owner().request_state(request).clone(), None)
     }
 
+    /// The selected session, if something has asked for it.
+    pub(super) fn selected(&self) -> Option<&Session> {
+        self.selected.get()
+    }
+
+    /// The base path of the innermost middleware that has one.
+    pub(super) fn base_path(&self) -> BasePath {
+        self.outwards().find_map(|it| it.config.options.base_path.clone()).unwrap_or_default()
+    }
+
+    /// This context, and then those around it.
+    fn outwards(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |context| context.outer.as_deref())
+    }
+
     /// The outermost context with this one's token, which sends it.
     pub(super) fn token_owner(&self) -> &Self {
-        let chain = std::iter::successors(Some(self), |context| context.outer.as_deref());
-        chain
+        self.outwards()
             .filter(|context| context.config.shares_token_with(&self.config))
             .last()
             .unwrap_or(self)
@@ -150,7 +167,14 @@ impl RequestContext {
     }
 
     pub(super) fn write_headers(&self, outgoing: &TokenUpdate, headers: &mut HeaderMap) {
-        self.config.vary.iter().for_each(|name| headers::vary_on(headers, name));
+        // Left to the outermost, so that a guard in between can still set a stricter one.
+        if self.outer.is_none() {
+            headers::default_cache_control(headers, DEFAULT_CACHE_CONTROL);
+        }
+        if !self.was_used() {
+            return;
+        }
+        headers::vary_on(headers, &self.config.vary);
         self.config.options.transport.send(outgoing, headers);
         if let Some(remember_me) =
             self.request_state.get().and_then(|request_state| request_state.remember_me())
@@ -174,3 +198,6 @@ impl RequestContext {
         }
     }
 }
+
+/// The innermost of nested contexts, kept after a 401 so that the login page is that of its child.
+pub(super) struct UnauthorizedIn(pub(super) Rc<RequestContext>);

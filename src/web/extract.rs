@@ -2,23 +2,31 @@
 
 use std::{
     future::{Ready, ready},
+    rc::Rc,
     sync::Arc,
 };
 
-use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload};
+use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload, web::Data};
 
 use super::context::RequestContext;
 use crate::{
     Error, ErrorKind, Session, Sessions,
     auth::{Auth, RequestGrantCache, Subject},
+    http::url::BasePath,
 };
 
 pub(super) fn auth_of(request: &HttpRequest) -> Result<&Auth, Error> {
-    request.app_data().ok_or_else(|| {
+    let in_data = || request.app_data::<Data<Auth>>().map(Data::get_ref);
+    request.app_data().or_else(in_data).ok_or_else(|| {
         let message = "no `Auth` serves this route; add `.app_data(auth.clone())` to the App or \
                        Scope that has the route or the guard";
         Error::new(ErrorKind::Setup, message)
     })
+}
+
+pub(super) fn base_path_of(request: &HttpRequest) -> BasePath {
+    let extensions = request.extensions();
+    extensions.get::<Rc<RequestContext>>().map(|context| context.base_path()).unwrap_or_default()
 }
 
 pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {

@@ -11,11 +11,12 @@ use actix_web::{
     HttpRequest,
     body::EitherBody,
     dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
-    http::header::{CACHE_CONTROL, HeaderValue},
 };
 use futures_util::future::LocalBoxFuture;
 
-use super::{context::RequestContext, extract::subject_of, redirect};
+use super::{
+    context::RequestContext, extract::subject_of, headers::default_cache_control, redirect,
+};
 use crate::{
     Error, ErrorKind,
     auth::{Require, Rules},
@@ -108,8 +109,8 @@ where
             };
             let mut response = inner.call(request).await?;
             // Or the back button would show the page after a logout.
-            if took_login && !response.headers().contains_key(CACHE_CONTROL) {
-                response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+            if took_login {
+                default_cache_control(response.headers_mut(), "no-store");
             }
             Ok(response.map_into_left_body())
         })

@@ -16,6 +16,7 @@ use std::{
 use actix_web::{
     HttpMessage, HttpRequest,
     dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
+    http::StatusCode,
 };
 use futures_util::future::LocalBoxFuture;
 use pin_project_lite::pin_project;
@@ -23,14 +24,14 @@ use pin_project_lite::pin_project;
 use super::{
     Select, body,
     config::{MiddlewareConfig, Options},
-    context::RequestContext,
+    context::{RequestContext, UnauthorizedIn},
     request::header_name,
     transport::Transport,
 };
 use crate::{
     Sessions,
     actor::attach_worker,
-    http::{form::FormPrefix, select::Selector},
+    http::{form::FormPrefix, select::Selector, url::BasePath},
     session::TokenUpdate,
 };
 
@@ -54,7 +55,7 @@ impl Sessions {
         let transport = Transport::Cookie(self.owner().cookie.clone());
         SessionMiddleware {
             sessions: self.clone(),
-            options: Options { select: None, transport, client_address: None },
+            options: Options { select: None, transport, client_address: None, base_path: None },
         }
     }
 }
@@ -75,6 +76,20 @@ impl SessionMiddleware {
     /// If `name` is not a header name.
     pub fn token_header(mut self, name: &str) -> Self {
         self.options.transport = Transport::Header(header_name(name));
+        self
+    }
+
+    /// Names the prefix that a proxy strips from each path, such as `/app`.
+    ///
+    /// Routes, rules and the login page stay as the app sees them, without the prefix. The redirect
+    /// to the login page, [`ReturnTo`](crate::auth::ReturnTo) and [`Tab`](crate::Tab) put it back.
+    /// It also holds for the session middlewares inside this one.
+    ///
+    /// # Panics
+    /// If `prefix` is not a path.
+    pub fn base_path(mut self, prefix: &str) -> Self {
+        let base_path = BasePath::parse(prefix).unwrap_or_else(|error| panic!("{error}"));
+        self.options.base_path = Some(base_path);
         self
     }
 
@@ -219,9 +234,14 @@ fn finish<B>(
     mut outcome: Outcome<B>,
 ) -> Outcome<B> {
     if let (Ok(response), Some(outer)) = (&outcome, &context.outer) {
-        response.request().extensions_mut().insert(outer.clone());
+        let mut extensions = response.request().extensions_mut();
+        extensions.insert(outer.clone());
+        if response.status() == StatusCode::UNAUTHORIZED {
+            extensions.get_or_insert_with(|| UnauthorizedIn(context.clone()));
+        }
     }
-    if context.was_used() {
+    if context.was_used() || context.was_used_inside.get() {
+        context.outer.iter().for_each(|outer| outer.was_used_inside.set(true));
         match &mut outcome {
             Ok(response) => context.write_headers(&outgoing, response.headers_mut()),
             Err(error) => error.add_response_mapper(move |mut response| {

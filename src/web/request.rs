@@ -8,7 +8,10 @@ use actix_web::{
     },
 };
 
-use crate::http::{origin, request::Request};
+use crate::{
+    Error, ErrorKind,
+    http::{origin::Provenance, request::Request},
+};
 
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
 
@@ -39,9 +42,16 @@ impl Request for HttpRequest {
     }
 }
 
-pub(super) fn is_from_own_origin(request: &HttpRequest) -> bool {
-    let (site, origin) = (request.header(&SEC_FETCH_SITE), request.header(&header::ORIGIN));
-    origin::is_own(site, origin, request.connection_info().host())
+/// Passes a request from one of the app's own pages, or from no page. `what` names it in the error.
+pub(super) fn check_origin(request: &HttpRequest, what: &str) -> Result<(), Error> {
+    let (fetch_site, origin) = (request.header(&SEC_FETCH_SITE), request.header(&header::ORIGIN));
+    // Only then is the host compared, and working it out allocates.
+    let connection = (fetch_site.is_none() && origin.is_some()).then(|| request.connection_info());
+    let (host, is_https) =
+        connection.as_ref().map_or(("", false), |it| (it.host(), it.scheme() == "https"));
+    Provenance { fetch_site, origin, host, is_https }
+        .check()
+        .map_err(|reason| Error::new(ErrorKind::Forbidden, format!("{what} is refused: {reason}")))
 }
 
 /// For a name that the app gives while it sets up.

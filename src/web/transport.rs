@@ -28,10 +28,10 @@ impl Transport {
         }
     }
 
-    pub(crate) fn vary(&self) -> HeaderValue {
+    pub(crate) fn vary(&self) -> &str {
         match self {
-            Self::Cookie(_) => HeaderValue::from_static("Cookie"),
-            Self::Header(name) => name.clone().into(),
+            Self::Cookie(_) => "Cookie",
+            Self::Header(name) => name.as_str(),
         }
     }
 

@@ -126,8 +126,8 @@ async fn no_shared_cache_keeps_a_cookie_or_mixes_sessions_up() {
     );
     let using = client.get("/cached").await;
     assert_eq!(using.header("cache-control"), Some("Public, s-maxage=600, max-age=60"));
-    assert!(using.header_values("vary").eq(["Accept, cookie", "x-site"]));
-    assert!(client.get("/attrs").await.header_values("vary").eq(["Cookie", "x-site"]));
+    assert!(using.header_values("vary").eq(["Accept, cookie, x-site"]));
+    assert!(client.get("/attrs").await.header_values("vary").eq(["Cookie, x-site"]));
     let plain = client.get("/plain").await;
     assert_eq!((plain.header("vary"), plain.header("cache-control")), (None, None));
 }

@@ -169,7 +169,7 @@ async fn the_cookie_is_secure_by_default_and_its_removal_matches_it() {
         let removal = client.post("/invalidate").await;
         assert_eq!(
             removal.header("set-cookie").unwrap(),
-            format!("{name}=; {attributes}; Max-Age=0")
+            format!("{name}=; {attributes}; Expires=Thu, 01 Jan 1970 00:00:00 GMT; Max-Age=0")
         );
     }
 }
@@ -183,7 +183,7 @@ async fn an_api_client_carries_the_token_in_a_header() {
     let first = server.client().post("/incr?key=a").await;
     assert_eq!(
         (first.header("set-cookie"), first.header("cache-control")),
-        (None, Some("private"))
+        (None, Some("private, no-cache"))
     );
 
     let client = server.client().with_header("X-Session", first.header("x-session").unwrap());

@@ -201,7 +201,8 @@ impl fmt::Debug for Inspector {
 /// send the header; a script can if the app's CORS settings are lax, so the origin counts too.
 fn check_origin(request: &HttpRequest) -> Result<(), Error> {
     const PROOF: &str = "x-session-inspector";
-    if super::request::is_from_own_origin(request) && request.headers().contains_key(PROOF) {
+    super::request::check_origin(request, "this request to the inspector")?;
+    if request.headers().contains_key(PROOF) {
         return Ok(());
     }
     let message =

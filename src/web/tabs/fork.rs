@@ -5,14 +5,12 @@ use actix_web::{HttpRequest, HttpResponse, http::header};
 use crate::{
     Error, ErrorKind, Info, Session,
     http::{query::parameter, tab_key},
-    web::{context::RequestContext, request::is_from_own_origin},
+    web::{context::RequestContext, request::check_origin},
 };
 
 /// `POST ?from=TAB&to=TAB`. An empty `from` stands for the children of requests without a tab.
 pub(super) async fn handle(request: HttpRequest) -> Result<HttpResponse, Error> {
-    if !is_from_own_origin(&request) {
-        return Err(Error::new(ErrorKind::Forbidden, "only the app's own pages may fork a tab"));
-    }
+    check_origin(&request, "the fork of a tab")?;
     let query = request.query_string();
     let from = match parameter(query.as_bytes(), "from") {
         Some(from) if !from.is_empty() => tab_key::in_query(query, "from")?.unwrap_or_default(),

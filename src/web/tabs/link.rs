@@ -8,9 +8,11 @@ use uuid::Uuid;
 use crate::{
     Error,
     http::{
+        origin,
         tab_key::{self, PARAMETER},
-        url::is_same_origin,
+        url::{BasePath, is_same_origin},
     },
+    web::extract::base_path_of,
 };
 
 /// The browser tab that made the request: an extractor that keeps links and redirects in it.
@@ -30,6 +32,7 @@ use crate::{
 pub struct Tab {
     key: Option<String>,
     origin: String,
+    base_path: BasePath,
 }
 
 impl Tab {
@@ -50,14 +53,16 @@ impl Tab {
 
     /// `url` with this tab's key in place of any other.
     ///
-    /// It comes back unchanged if there is no key, if it leads to another origin, or if it is only
-    /// a fragment. The result is a URL, not HTML: escape it as you would `url`.
+    /// No key is added if the tab has none, if `url` leads to another origin, or if it is only a
+    /// fragment. A path from the root gets the [base path](crate::SessionMiddleware::base_path),
+    /// unless it starts with it. The result is a URL, not HTML: escape it as you would `url`.
     pub fn link(&self, url: &str) -> String {
+        let url = self.base_path.apply(url);
         let (target, fragment) = url.split_at(url.find('#').unwrap_or(url.len()));
         let is_fragment = target.is_empty() && !fragment.is_empty();
         let Some(key) = self.key().filter(|_| !is_fragment && is_same_origin(target, &self.origin))
         else {
-            return url.to_owned();
+            return url;
         };
         tab_key::set_in(target, key) + fragment
     }
@@ -74,8 +79,9 @@ impl FromRequest for Tab {
 
     fn from_request(request: &HttpRequest, _: &mut Payload) -> Self::Future {
         let connection = request.connection_info();
-        let origin =
-            format!("{}://{}", connection.scheme(), connection.host()).to_ascii_lowercase();
-        ready(tab_key::in_query(request.query_string(), PARAMETER).map(|key| Self { key, origin }))
+        let origin = origin::of(connection.scheme(), connection.host());
+        let base_path = base_path_of(request);
+        let key = tab_key::in_query(request.query_string(), PARAMETER);
+        ready(key.map(|key| Self { key, origin, base_path }))
     }
 }
