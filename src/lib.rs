@@ -40,6 +40,7 @@
 
 mod actor;
 pub mod auth;
+mod builder;
 mod config;
 mod error;
 mod events;
@@ -54,7 +55,8 @@ pub mod test;
 mod web;
 
 pub use actor::Stats;
-pub use config::{Builder, Config, CookieConfig, SameSite};
+pub use builder::Builder;
+pub use config::{Config, CookieConfig, SameSite};
 pub use error::{Error, ErrorKind};
 pub use events::{Events, Missed};
 pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};

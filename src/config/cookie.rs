@@ -1,12 +1,17 @@
+//! The session cookie's name and attributes. Only a cookie that browsers accept passes `build`.
+
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{bad, span};
-use crate::Error;
+use super::de;
+use crate::{Error, ErrorKind};
 
 /// Browsers ignore an attribute with a longer value.
 const MAX_VALUE_BYTES: usize = 1024;
+
+/// Browsers keep no cookie for longer than 400 days.
+const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
 
 /// When a browser sends the cookie with a request that another site caused.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -25,7 +30,7 @@ pub enum SameSite {
 
 /// The session cookie. The default is `__Host-session; Path=/; Secure; HttpOnly; SameSite=Lax`.
 ///
-/// A mix that browsers would reject fails at [`start`](crate::Builder::start). In a
+/// A combination that browsers would reject fails at [`start`](crate::Builder::start). In a
 /// [`Config`](crate::Config), each field is named like a method; `insecure_http` is a boolean.
 #[derive(Debug, Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -34,11 +39,17 @@ pub struct CookieConfig {
     name: Option<String>,
     path: String,
     domain: Option<String>,
+    #[serde(deserialize_with = "de::variant")]
     same_site: SameSite,
+    #[serde(deserialize_with = "de::flag")]
     http_only: bool,
+    #[serde(deserialize_with = "de::flag")]
     partitioned: bool,
-    #[serde(deserialize_with = "span::optional")]
-    max_age: Option<Duration>,
+    #[serde(deserialize_with = "de::flag")]
+    persistent: bool,
+    #[serde(deserialize_with = "de::timeout")]
+    pub(super) max_age: Option<Duration>,
+    #[serde(deserialize_with = "de::flag")]
     insecure_http: bool,
 }
 
@@ -51,6 +62,7 @@ impl Default for CookieConfig {
             same_site: SameSite::default(),
             http_only: true,
             partitioned: false,
+            persistent: false,
             max_age: None,
             insecure_http: false,
         }
@@ -106,18 +118,30 @@ impl CookieConfig {
         self
     }
 
-    /// The `Max-Age` attribute, counted from each new token. By default there is none, and the
-    /// browser drops the cookie when it closes.
+    /// Keeps the cookie across restarts of the browser for as long as the session can live, so
+    /// that the server's timeouts alone end a session. Default: off, and the browser drops the
+    /// cookie when it closes.
+    ///
+    /// `Max-Age` is then the [`lifetime`](crate::Builder::lifetime), or without one 400 days, the
+    /// most that browsers allow. The cookie is sent only with a new token, such as a login's.
+    pub fn persistent(mut self, persistent: bool) -> Self {
+        self.persistent = persistent;
+        self
+    }
+
+    /// A fixed `Max-Age` attribute. It counts from each new token, and using the session does not
+    /// prolong it. To stay signed in across restarts, use [`persistent`](Self::persistent) instead.
     pub fn max_age(mut self, max_age: impl Into<Option<Duration>>) -> Self {
         self.max_age = max_age.into();
         self
     }
 
-    pub(super) fn check(&self) -> Result<Cookie, Error> {
+    /// Checks the attributes and formats them, for sessions that live at most `lifetime`.
+    pub(crate) fn build(&self, lifetime: Option<Duration>) -> Result<Cookie, Error> {
         let default_name = if self.insecure_http { "session" } else { "__Host-session" };
         let name = self.name.as_deref().unwrap_or(default_name);
-        if let Some(fault) = self.malformed_part(name).or_else(|| self.impossible_mix(name)) {
-            return Err(bad(format!("the cookie {name:?} {fault}")));
+        if let Some(fault) = self.syntax_error(name).or_else(|| self.conflict(name)) {
+            return Err(Error::new(ErrorKind::Setup, format!("the cookie {name:?} {fault}")));
         }
         let mut attributes = format!("; Path={}", self.path);
         attributes.extend(self.domain.iter().map(|domain| format!("; Domain={domain}")));
@@ -135,12 +159,12 @@ impl CookieConfig {
         Ok(Cookie {
             name: name.into(),
             attributes,
-            max_age: self.max_age,
+            max_age: if self.persistent { Some(max_age_for(lifetime)) } else { self.max_age },
             is_secure: !self.insecure_http,
         })
     }
 
-    fn malformed_part(&self, name: &str) -> Option<&'static str> {
+    fn syntax_error(&self, name: &str) -> Option<&'static str> {
         let is_made_of = |text: &str, allows: fn(u8) -> bool| {
             (1..=MAX_VALUE_BYTES).contains(&text.len()) && text.bytes().all(allows)
         };
@@ -174,7 +198,7 @@ impl CookieConfig {
         }
     }
 
-    fn impossible_mix(&self, name: &str) -> Option<&'static str> {
+    fn conflict(&self, name: &str) -> Option<&'static str> {
         // Browsers match the prefixes in any case.
         let name = name.to_ascii_lowercase();
         let has_prefix = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
@@ -188,10 +212,18 @@ impl CookieConfig {
             Some(
                 "needs `Secure` to be `SameSite=None` or `Partitioned`; drop that or `insecure_http`",
             )
+        } else if self.persistent && self.max_age.is_some() {
+            Some("has both `persistent` and `max_age`, which each set `Max-Age`; drop one")
         } else {
             None
         }
     }
+}
+
+/// Rounds up to whole seconds, so that the cookie does not end before the session.
+fn max_age_for(lifetime: Option<Duration>) -> Duration {
+    let span = lifetime.unwrap_or(LONGEST_MAX_AGE).min(LONGEST_MAX_AGE);
+    Duration::from_secs(span.as_secs() + u64::from(span.subsec_nanos() > 0))
 }
 
 /// A cookie that browsers accept.

@@ -1,8 +1,9 @@
+//! Collects the settings, the store and the hooks, and starts [`Sessions`] from them.
+
 use std::{fmt, sync::Arc, time::Duration};
 
-use super::{Config, CookieConfig};
 use crate::{
-    Birth, Error, Sessions, Transaction, WhenFull,
+    Birth, Config, CookieConfig, Error, Sessions, Transaction, WhenFull,
     actor::{self, Clock},
     model::BirthHook,
     store::{AnyStore, Store},
@@ -44,7 +45,7 @@ impl Builder {
         self
     }
 
-    /// Goes by a virtual clock, for tests.
+    /// Uses a virtual clock in place of the system's, for tests.
     pub fn clock(mut self, clock: Clock) -> Self {
         self.clock = Some(clock);
         self
@@ -52,7 +53,7 @@ impl Builder {
 
     /// Lets `hook` add a child's first attributes from its key. A fork does not run it.
     ///
-    /// It also runs whenever an unborn child is read, so it should be quick and have no other
+    /// It also runs whenever a child that does not exist yet is read, so it should be quick and have no other
     /// effect. If it fails or panics, that call fails.
     pub fn on_birth(
         mut self,
@@ -75,10 +76,11 @@ impl Builder {
         /// How long after a renewal a request with the old token is kept from starting a session,
         /// whose cookie would overwrite the new one. Default: 10 seconds.
         renewal_grace(span: Duration);
-        /// How long a parent's actor runs without a call before its state is packed; `None` is for
-        /// ever. Sleep changes nothing but memory and the cost of the next call. Default: 60 seconds.
+        /// How long a parent's actor runs without a call before it stops and its state is stored
+        /// compactly; `None` is for ever. This saves memory and makes the next call a little slower.
+        /// Default: 60 seconds.
         sleep_after(span: impl Into<Option<Duration>>);
-        /// How long one call to the store may take (503). Default: 2 seconds.
+        /// How long one call to the store may take before it fails with HTTP 503. Default: 2 seconds.
         store_timeout(timeout: Duration);
         /// How long [`Sessions::shutdown`] may take. Default: 30 seconds.
         shutdown_timeout(timeout: Duration);
@@ -86,26 +88,29 @@ impl Builder {
         birth(birth: Birth);
         /// What happens past `max_children`. Default: the call is refused.
         when_full(policy: WhenFull);
-        /// The longest key, in bytes (400). Default: 128.
+        /// The longest key, in bytes. A longer one fails with HTTP 400. Default: 128.
         max_key_bytes(bytes: usize);
-        /// The most children of one parent (429). Default: 256.
+        /// The most children of one parent. One more fails with HTTP 429. Default: 256.
         max_children(count: usize);
-        /// The most bytes in one parent, with names and children (413). Default: 1 MiB.
+        /// The most bytes in one parent, with names and children. A write past it fails with
+        /// HTTP 413. Default: 1 MiB.
         max_parent_bytes(bytes: usize);
-        /// The deepest nesting of a value (413). Default and most: 127, which is what reads back.
+        /// The deepest nesting of a value. A deeper one fails with HTTP 413. Default: 127, which is
+        /// also the most, since serde_json reads no deeper.
         max_depth(levels: usize);
-        /// The most parents in memory. Past it a new one is refused (503), unless an idle one can
-        /// be left to the store. Default: 1,000,000.
+        /// The most parents in memory. Past it a new one fails with HTTP 503, unless an idle one
+        /// can be unloaded to the store. Default: 1,000,000.
         max_parents(count: usize);
         /// The most bytes of sessions in memory; past it, as for `max_parents`. Parents that exist
         /// may grow on by a quarter of it, or by `max_parent_bytes` if that is more. Default: 2 GiB.
         max_total_bytes(bytes: usize);
-        /// The most calls waiting on one parent, and apart from them, the most waiting for its
-        /// sessions to end (503). Default: 1,024.
+        /// The most calls waiting on one parent. As many again may wait for its sessions to end.
+        /// One more fails with HTTP 503. Default: 1,024.
         max_waiting_per_parent(count: usize);
-        /// The most calls waiting to be routed (503). Default: 65,536.
+        /// The most calls waiting to be routed. One more fails with HTTP 503. Default: 65,536.
         max_waiting_on_supervisor(count: usize);
-        /// How far a subscriber may fall behind, rounded up to a power of two. Default: 16,384.
+        /// How many events a subscriber may fall behind, rounded up to a power of two.
+        /// Default: 16,384.
         event_buffer(count: usize);
         /// Runs the parents on threads of their own, for apps whose handlers block. Default: 0,
         /// which runs each on the HTTP worker that first asked for it and saves a thread switch.
@@ -115,12 +120,17 @@ impl Builder {
     }
 
     /// Checks the settings, opens the store and starts the supervisor on a thread of its own.
+    /// It logs a warning for each timeout that another one cuts short.
     ///
     /// # Errors
     /// `Setup`, with the remedy, if a setting is wrong or the store does not open.
     pub async fn start(self) -> Result<Sessions, Error> {
-        let settings = self.config.settings(self.birth_hook)?;
-        let cookie = self.config.cookie.check()?;
+        self.config.validate()?;
+        let cookie = self.config.cookie.build(self.config.lifetime)?;
+        for warning in self.config.warnings() {
+            tracing::warn!("{warning}");
+        }
+        let settings = self.config.settings(self.birth_hook);
         Ok(Sessions::new(actor::start(settings, self.store, self.clock).await?, cookie))
     }
 }
