@@ -8,4 +8,5 @@ mod metrics;
 mod multi_process;
 mod postgres_store;
 mod redis_store;
+mod settings;
 mod verification;
