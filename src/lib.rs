@@ -33,6 +33,8 @@
 //! | give each browser tab a child | [`TabScript`], [`Tab`] |
 //! | set timeouts, limits and the cookie | [`Builder`], [`Config`] |
 //! | log in, and check roles and permissions | [`auth`] |
+//! | refuse forged requests, and take callbacks from other sites | [`CrossOriginProtection`], [`Repost`] |
+//! | show errors to people | [`ErrorPages`] |
 //! | work outside a request | [`Sessions`], [`messages`] |
 //! | survive restarts and span machines | [`store`] |
 //! | watch and revoke sessions | [`Inspector`] |
@@ -64,7 +66,10 @@ pub use session::Session;
 pub use sessions::Sessions;
 #[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
 pub use web::Bridge;
-pub use web::{Inspector, InspectorAction, Select, SessionMiddleware, Tab, TabScript};
+pub use web::{
+    CrossOriginProtection, ErrorPages, Inspector, InspectorAction, Repost, Select,
+    SessionMiddleware, Tab, TabScript,
+};
 
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]

@@ -27,10 +27,21 @@ impl PathPattern {
         matches(&self.0, path)
     }
 
-    /// The same, as if neither the pattern nor the path ended in a slash.
+    /// Whether `path` fits, and still would after a `NormalizePath` or a proxy had tidied it.
+    pub(crate) fn matches_however_normalized(&self, path: &str) -> bool {
+        let is_tidy = !path.contains("//") && !has_dot_segment(path);
+        is_tidy && self.matches(path) && self.matches_but_for_trailing_slash(path)
+    }
+
+    /// The same as [`matches`](Self::matches), as if neither the pattern nor the path ended in a
+    /// slash.
     pub(super) fn matches_but_for_trailing_slash(&self, path: &str) -> bool {
         matches(trim_slash(&self.0), trim_slash(path))
     }
+}
+
+pub(super) fn has_dot_segment(path: &str) -> bool {
+    path.split('/').any(|segment| matches!(segment, "." | ".."))
 }
 
 fn trim_slash(path: &str) -> &str {

@@ -4,7 +4,7 @@
 
 use std::borrow::Cow;
 
-use super::{PathPattern, Require};
+use super::{PathPattern, Require, pattern::has_dot_segment};
 use crate::{Error, ErrorKind};
 
 /// URL rules, as a middleware to `wrap` inside the session middleware. The first rule whose pattern
@@ -43,7 +43,7 @@ impl Rules {
 
     /// The rules for the path as it is and as a `NormalizePath` may yet make it; usually just one.
     pub(crate) fn requirements_for(&self, path: &str) -> Result<Vec<&Require>, Error> {
-        if path.split('/').any(|segment| matches!(segment, "." | "..")) {
+        if has_dot_segment(path) {
             return Err(Error::new(ErrorKind::InvalidInput, "the path has a `.` or `..` segment"));
         }
         let merged = merge_slashes(path);

@@ -6,8 +6,10 @@
 pub(crate) mod caching;
 pub(crate) mod cookie;
 pub(crate) mod form;
+pub(crate) mod html;
 pub(crate) mod origin;
 pub(crate) mod query;
+pub(crate) mod repost;
 pub(crate) mod request;
 pub(crate) mod select;
 pub(crate) mod tab_key;

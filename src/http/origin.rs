@@ -56,3 +56,10 @@ pub(crate) fn normalize(text: &str) -> Option<String> {
     };
     (is_made_of(scheme, b"+-.") && is_made_of(host, b"-._:[]")).then(|| of(scheme, host))
 }
+
+/// Whether these `Upgrade` lines make a `GET` a WebSocket handshake. actix-web takes any line that
+/// contains the word for one.
+pub(crate) fn asks_for_websocket<'a>(mut lines: impl Iterator<Item = &'a [u8]>) -> bool {
+    const WORD: &[u8] = b"websocket";
+    lines.any(|line| line.windows(WORD.len()).any(|it| it.eq_ignore_ascii_case(WORD)))
+}

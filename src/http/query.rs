@@ -6,14 +6,18 @@ use percent_encoding::percent_decode;
 
 /// The decoded value of the first parameter called `name`.
 pub(crate) fn parameter<'a>(encoded: &'a [u8], name: &str) -> Option<Cow<'a, [u8]>> {
-    encoded.split(|byte| *byte == b'&').find_map(|pair| {
+    pairs(encoded).find(|(found, _)| *decode(found) == *name.as_bytes()).map(|(_, it)| decode(it))
+}
+
+/// Each name and value, still encoded.
+pub(crate) fn pairs(encoded: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    encoded.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()).map(|pair| {
         let mut parts = pair.splitn(2, |byte| *byte == b'=');
-        (*decode(parts.next()?) == *name.as_bytes())
-            .then(|| decode(parts.next().unwrap_or_default()))
+        (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
     })
 }
 
-fn decode(encoded: &[u8]) -> Cow<'_, [u8]> {
+pub(crate) fn decode(encoded: &[u8]) -> Cow<'_, [u8]> {
     if !encoded.contains(&b'+') {
         return percent_decode(encoded).into();
     }

@@ -51,6 +51,13 @@ impl<R: Request> Selector<R> {
         }
     }
 
+    /// Whether it has a key only if the client has named one.
+    fn is_explicit(&self) -> bool {
+        self.leaves()
+            .iter()
+            .all(|leaf| matches!(leaf, Self::Query(_) | Self::Header(_) | Self::Tab))
+    }
+
     pub(crate) fn reads_form(&self) -> bool {
         self.leaves().iter().any(|leaf| matches!(leaf, Self::Form(_)))
     }
@@ -112,10 +119,21 @@ impl<R: Request> Selector<R> {
             Self::Fixed(key) => Some(key.as_bytes().into()),
             Self::Custom(Closure(pick)) => pick(request).map(|key| key.into_bytes().into()),
             Self::Or(options) => {
-                return options
-                    .iter()
-                    .find_map(|option| option.pick(request, form, max_bytes).transpose())
-                    .transpose();
+                let pick = |option: &'a Self| option.pick(request, form, max_bytes).transpose();
+                let mut options = options.iter();
+                while let Some(option) = options.next() {
+                    // A long upload may have its key in the URL or a header in place of a field.
+                    if matches!(option, Self::Form(name) if form.is_upload_without(name))
+                        && let Some(key) =
+                            options.clone().filter(|it| it.is_explicit()).find_map(pick)
+                    {
+                        return key.map(Some);
+                    }
+                    if let Some(key) = pick(option) {
+                        return key.map(Some);
+                    }
+                }
+                None
             }
             Self::And(parts) => {
                 let picked = parts.iter().map(|part| part.pick(request, form, max_bytes));

@@ -15,17 +15,27 @@ use futures_util::{Stream, StreamExt, stream};
 
 use crate::http::form::{FormPrefix, MAX_FORM_BYTES, Truncation};
 
-pub(super) fn is_form(request: &ServiceRequest) -> bool {
+pub(super) fn is_urlencoded(request: &ServiceRequest) -> bool {
     request.content_type().eq_ignore_ascii_case("application/x-www-form-urlencoded")
+}
+
+pub(super) fn is_form(request: &ServiceRequest) -> bool {
+    is_urlencoded(request) || request.content_type().eq_ignore_ascii_case("multipart/form-data")
 }
 
 pub(super) async fn peek_form(request: &mut ServiceRequest) -> FormPrefix {
     let (start, truncation) = peek(request, MAX_FORM_BYTES).await;
-    FormPrefix::urlencoded(&start, truncation)
+    match request.headers().get(header::CONTENT_TYPE).filter(|_| !is_urlencoded(request)) {
+        Some(multipart) => FormPrefix::multipart(multipart.as_bytes(), &start, truncation),
+        None => FormPrefix::urlencoded(&start, truncation),
+    }
 }
 
 /// Reads until the body ends or exceeds `limit`, and puts back what it has read.
-async fn peek(request: &mut ServiceRequest, limit: usize) -> (Bytes, Option<Truncation>) {
+pub(super) async fn peek(
+    request: &mut ServiceRequest,
+    limit: usize,
+) -> (Bytes, Option<Truncation>) {
     let encoding = request.headers().get(header::CONTENT_ENCODING);
     if encoding.is_some_and(|encoding| !encoding.as_bytes().eq_ignore_ascii_case(b"identity")) {
         return (Bytes::new(), Some(Truncation::Unreadable));

@@ -2,8 +2,9 @@
 
 use std::{
     future::{Ready, ready},
+    ptr,
     rc::Rc,
-    sync::Arc,
+    sync::{Arc, Once},
 };
 
 use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload, web::Data};
@@ -16,12 +17,30 @@ use crate::{
 };
 
 pub(super) fn auth_of(request: &HttpRequest) -> Result<&Auth, Error> {
-    let in_data = || request.app_data::<Data<Auth>>().map(Data::get_ref);
-    request.app_data().or_else(in_data).ok_or_else(|| {
+    let (plain, in_data) =
+        (request.app_data(), request.app_data::<Data<Auth>>().map(Data::get_ref));
+    if let (Some(plain), Some(in_data)) = (plain, in_data) {
+        warn_if_different(plain, in_data);
+    }
+    plain.or(in_data).ok_or_else(|| {
         let message = "no `Auth` serves this route; add `.app_data(auth.clone())` to the App or \
                        Scope that has the route or the guard";
         Error::new(ErrorKind::Setup, message)
     })
+}
+
+/// actix-web does not tell which of two types of data is the innermost.
+fn warn_if_different(plain: &Auth, in_data: &Auth) {
+    static WARNING: Once = Once::new();
+    // Clones share the settings that hold the `Sessions`.
+    if !ptr::eq(plain.sessions(), in_data.sessions()) {
+        WARNING.call_once(|| {
+            tracing::warn!(
+                "a route has one `Auth` as plain app data and another in `web::Data`; the plain one \
+                 counts even if it is further out, so register all of them in the same way"
+            );
+        });
+    }
 }
 
 pub(super) fn base_path_of(request: &HttpRequest) -> BasePath {

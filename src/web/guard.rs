@@ -8,7 +8,7 @@ use std::{
 };
 
 use actix_web::{
-    HttpRequest,
+    HttpMessage, HttpRequest,
     body::EitherBody,
     dev::{Service, ServiceRequest, ServiceResponse, Transform, forward_ready},
 };
@@ -41,6 +41,10 @@ impl Requirements {
         };
         for require in found.iter().copied() {
             check(require, request).await.map_err(|error| (error, Some(require)))?;
+        }
+        if let Some(page) = found.iter().find_map(|require| require.login_page.as_ref()) {
+            // For `ErrorPages`, if the handler answers 401.
+            request.extensions_mut().insert(page.clone());
         }
         Ok(found.into_iter().any(Require::needs_login))
     }

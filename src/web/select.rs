@@ -35,9 +35,12 @@ impl Select {
         Self(Selector::Query(name.into()))
     }
 
-    /// The first field called `name` in an urlencoded body. The handler still gets the whole body.
+    /// The first field called `name` in a urlencoded or multipart body. The handler still gets the
+    /// whole body.
     ///
-    /// Only the first 64 KiB are searched; a longer body without the field there is a 413.
+    /// Only the first 64 KiB are searched; a longer body without the field there is a 413. So put
+    /// the field before any file, or give an upload its key in the query or a header, with
+    /// [`or`](Self::or).
     pub fn form(name: impl Into<String>) -> Self {
         Self(Selector::Form(name.into()))
     }
@@ -89,7 +92,11 @@ impl Select {
 
     /// This key if the request has it, and `other` if not.
     pub fn or(self, other: Self) -> Self {
-        Self(Selector::Or(vec![self.0, other.0]))
+        let options = [self, other].into_iter().flat_map(|side| match side.0 {
+            Selector::Or(options) => options,
+            selector => vec![selector],
+        });
+        Self(Selector::Or(options.collect()))
     }
 
     /// This key and `other`, joined by `:`.
@@ -99,7 +106,7 @@ impl Select {
     pub fn and(self, other: Self) -> Self {
         let parts = [self, other].into_iter().flat_map(|side| match side.0 {
             Selector::And(parts) => parts,
-            source => vec![source],
+            selector => vec![selector],
         });
         Self(Selector::And(parts.collect()))
     }
