@@ -3,6 +3,7 @@
 use std::{
     fs::{File, TryLockError},
     io,
+    ops::Range,
     path::Path,
     sync::{
         Arc,
@@ -195,6 +196,8 @@ impl StorageBackend for GuardedStorage {
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         self.change(|storage| {
             let old = storage.len()?;
+            // redb expects zeros in what it gains, and the surplus holds its former pages.
+            clear(storage, self.len()?..len.min(old))?;
             let new = if len > old { len } else { headroom::padded(len).min(old) };
             if new == old { Ok(()) } else { storage.set_len(new) }
         })?;
@@ -209,4 +212,19 @@ impl StorageBackend for GuardedStorage {
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.change(|storage| storage.write(offset, data))
     }
+}
+
+/// Makes `range` read as zeros. What already does is not written, and so need not be synced.
+fn clear(storage: &Storage, range: Range<u64>) -> Result<(), BackendError> {
+    const STEP: usize = 4096;
+    let mut buffer = [0; STEP];
+    for offset in range.clone().step_by(STEP) {
+        let bytes = &mut buffer[..(range.end - offset).min(STEP as u64) as usize];
+        storage.read(offset, bytes)?;
+        if *bytes != [0; STEP][..bytes.len()] {
+            bytes.fill(0);
+            storage.write(offset, bytes)?;
+        }
+    }
+    Ok(())
 }

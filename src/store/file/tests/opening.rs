@@ -162,3 +162,26 @@ async fn a_file_of_layout_1_opens_with_its_records_and_indexes() {
     assert_eq!(store.claim_due(second(2), 9).await.unwrap(), [id(1)]);
     assert_eq!(store.claim_due(second(3), 9).await.unwrap(), [id(3)]);
 }
+
+#[test]
+fn a_file_that_is_cut_and_grows_again_reads_as_zeros() {
+    use redb::StorageBackend;
+
+    use super::super::disk::{GuardedStorage, LockedFile, OpenMode};
+
+    const KEPT: usize = 10_000;
+    let directory = tempfile::tempdir().unwrap();
+    let file = LockedFile::open(&directory.path().join("sessions")).unwrap();
+    let guarded = GuardedStorage::new(&file.storage().unwrap(), OpenMode::Write).unwrap();
+    // Within the surplus that a cut keeps, and past it.
+    for regrown in [50_000, 2 << 20] {
+        guarded.set_len(1 << 20).unwrap();
+        guarded.write(0, &vec![7; 1 << 20]).unwrap();
+        guarded.set_len(KEPT as u64).unwrap();
+        guarded.set_len(regrown as u64).unwrap();
+        let mut bytes = vec![1; regrown];
+        guarded.read(0, &mut bytes).unwrap();
+        assert!(bytes[..KEPT].iter().all(|&byte| byte == 7));
+        assert!(bytes[KEPT..].iter().all(|&byte| byte == 0));
+    }
+}
