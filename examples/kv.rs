@@ -21,7 +21,8 @@ use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
 const USAGE: &str = "usage: kv [--port N] [--workers N] [--store memory|file:PATH|redis://…] \
-                     [--child-idle-ms N] [--parent-idle-ms N] [--lifetime-ms N] [--sleep-after-ms N]";
+                     [--child-idle-ms N] [--parent-idle-ms N] [--lifetime-ms N] [--sleep-after-ms N] \
+                     [--sweep-interval-ms N]";
 const EVENTS_KEPT: usize = 10_000;
 
 #[get("/plain")]
@@ -165,6 +166,9 @@ async fn serve() -> Result<(), Box<dyn Error>> {
     }
     if let Some(idle) = span("--sleep-after-ms")? {
         builder = builder.sleep_after(idle);
+    }
+    if let Some(interval) = span("--sweep-interval-ms")? {
+        builder = builder.sweep_interval(interval);
     }
     if let Some(unknown) = flags.finish().first() {
         return Err(format!("unknown argument {unknown:?}\n{USAGE}").into());

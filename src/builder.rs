@@ -82,6 +82,10 @@ impl Builder {
         sleep_after(span: impl Into<Option<Duration>>);
         /// How long one call to the store may take before it fails with HTTP 503. Default: 2 seconds.
         store_timeout(timeout: Duration);
+        /// How often a shared store is searched for expired sessions that no node holds, such as
+        /// those of a node that died. It delays their end events, never the loss of access. A longer
+        /// interval makes an idle node send fewer commands. Default: 10 seconds.
+        sweep_interval(interval: Duration);
         /// How long [`Sessions::shutdown`] may take. Default: 30 seconds.
         shutdown_timeout(timeout: Duration);
         /// What a child starts with. Default: a copy of its parent's attributes.

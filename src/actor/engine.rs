@@ -26,6 +26,7 @@ pub(crate) struct Settings {
     pub(crate) event_buffer: usize,
     pub(crate) dedicated_threads: usize,
     pub(crate) store_timeout: Duration,
+    pub(crate) sweep_interval: Duration,
     pub(crate) shutdown_timeout: Duration,
     pub(crate) metrics: Metrics,
 }

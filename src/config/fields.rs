@@ -56,6 +56,8 @@ pub struct Config {
     #[serde(deserialize_with = "de::duration")]
     pub(crate) store_timeout: Duration,
     #[serde(deserialize_with = "de::duration")]
+    pub(crate) sweep_interval: Duration,
+    #[serde(deserialize_with = "de::duration")]
     pub(crate) shutdown_timeout: Duration,
     #[serde(deserialize_with = "de::variant")]
     pub(crate) birth: Birth,
@@ -94,6 +96,7 @@ impl Default for Config {
             renewal_grace: Duration::from_secs(10),
             sleep_after: Some(MINUTE),
             store_timeout: Duration::from_secs(2),
+            sweep_interval: Duration::from_secs(10),
             shutdown_timeout: Duration::from_secs(30),
             birth: Birth::default(),
             when_full: WhenFull::default(),
@@ -139,6 +142,7 @@ impl Config {
             event_buffer: self.event_buffer,
             dedicated_threads: self.dedicated_threads,
             store_timeout: self.store_timeout,
+            sweep_interval: self.sweep_interval,
             shutdown_timeout: self.shutdown_timeout,
             metrics: Metrics::register(),
         }

@@ -24,6 +24,7 @@ impl Config {
         let required = [
             ("remember_for", self.remember_for),
             ("store_timeout", self.store_timeout),
+            ("sweep_interval", self.sweep_interval),
             ("shutdown_timeout", self.shutdown_timeout),
         ];
         if let Some((name, _)) = required.iter().find(|(_, span)| span.is_zero()) {

@@ -4,6 +4,7 @@
 //! a client; the store's own words are kept as its source.
 
 use std::{
+    ops::RangeInclusive,
     panic::AssertUnwindSafe,
     time::{Duration, SystemTime},
 };
@@ -25,7 +26,13 @@ pub(crate) trait AnyStore: Send + Sync {
     fn open(&mut self) -> StoreFuture<'_, ()>;
     fn load(&self, id: Uuid, known: Option<Version>) -> StoreFuture<'_, Loaded>;
     fn commit(&self, commit: Commit) -> StoreFuture<'_, Committed>;
-    fn claim_due(&self, now: SystemTime, limit: usize) -> StoreFuture<'_, Vec<Uuid>>;
+    fn sweep_steps(&self) -> u8;
+    fn claim_due_in(
+        &self,
+        ids: RangeInclusive<Uuid>,
+        now: SystemTime,
+        limit: usize,
+    ) -> StoreFuture<'_, Vec<Uuid>>;
     fn find_by_login<'a>(&'a self, login: &'a str) -> StoreFuture<'a, Vec<Uuid>>;
     fn list(&self, after: Option<Uuid>, limit: usize) -> StoreFuture<'_, Vec<Uuid>>;
     fn now(&self) -> StoreFuture<'_, SystemTime>;
@@ -50,8 +57,17 @@ impl<S: Store> AnyStore for S {
         Box::pin(async move { Store::commit(self, commit).await })
     }
 
-    fn claim_due(&self, now: SystemTime, limit: usize) -> StoreFuture<'_, Vec<Uuid>> {
-        Box::pin(async move { Store::claim_due(self, now, limit).await })
+    fn sweep_steps(&self) -> u8 {
+        Store::sweep_steps(self)
+    }
+
+    fn claim_due_in(
+        &self,
+        ids: RangeInclusive<Uuid>,
+        now: SystemTime,
+        limit: usize,
+    ) -> StoreFuture<'_, Vec<Uuid>> {
+        Box::pin(async move { Store::claim_due_in(self, ids, now, limit).await })
     }
 
     fn find_by_login<'a>(&'a self, login: &'a str) -> StoreFuture<'a, Vec<Uuid>> {
@@ -75,6 +91,8 @@ impl<S: Store> AnyStore for S {
 pub(crate) struct Backend {
     store: Box<dyn AnyStore>,
     pub(crate) is_shared: bool,
+    /// At least one.
+    pub(crate) sweep_steps: u8,
     pub(crate) timeout: Duration,
     metrics: Metrics,
 }
@@ -92,7 +110,9 @@ impl Backend {
                 cause,
             )
         })?;
-        Ok(Self { is_shared: store.sharing() == Sharing::Shared, store, timeout, metrics })
+        let (is_shared, sweep_steps) =
+            (store.sharing() == Sharing::Shared, store.sweep_steps().max(1));
+        Ok(Self { store, is_shared, sweep_steps, timeout, metrics })
     }
 
     pub(crate) async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, Error> {
@@ -114,12 +134,13 @@ impl Backend {
         })
     }
 
-    pub(crate) async fn claim_due(
+    pub(crate) async fn claim_due_in(
         &self,
+        ids: RangeInclusive<Uuid>,
         now: SystemTime,
         limit: usize,
     ) -> Result<Vec<Uuid>, Error> {
-        self.read(Operation::StoreQuery, self.store.claim_due(now, limit)).await
+        self.read(Operation::StoreQuery, self.store.claim_due_in(ids, now, limit)).await
     }
 
     pub(crate) async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, Error> {

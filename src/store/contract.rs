@@ -4,6 +4,7 @@
 
 use std::{
     collections::BTreeMap,
+    ops::RangeInclusive,
     time::{Duration, SystemTime},
 };
 
@@ -61,6 +62,26 @@ pub trait Store: Send + Sync + 'static {
         limit: usize,
     ) -> impl Future<Output = Result<Vec<Uuid>, StoreError>> + Send;
 
+    /// In how many steps the periodic sweep of a shared store covers all ids. The default is one.
+    ///
+    /// A store that needs many commands for [`claim_due`](Self::claim_due) can spread them over
+    /// time by returning more, and implementing [`claim_due_in`](Self::claim_due_in).
+    fn sweep_steps(&self) -> u8 {
+        1
+    }
+
+    /// Like [`claim_due`](Self::claim_due), but it may pass over records outside `ids`. The default
+    /// passes over none.
+    fn claim_due_in(
+        &self,
+        ids: RangeInclusive<Uuid>,
+        now: SystemTime,
+        limit: usize,
+    ) -> impl Future<Output = Result<Vec<Uuid>, StoreError>> + Send {
+        let _ = ids;
+        self.claim_due(now, limit)
+    }
+
     /// Returns, in any order, the records whose [`logins`](Write::logins) hold `login`.
     fn find_by_login(
         &self,
@@ -75,7 +96,7 @@ pub trait Store: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Vec<Uuid>, StoreError>> + Send;
 
     /// The time that all nodes go by. A shared store should ask its server; the default is this
-    /// machine's clock.
+    /// machine's clock. Each node asks every few seconds, and adds the time that has passed since.
     fn now(&self) -> impl Future<Output = Result<SystemTime, StoreError>> + Send {
         async { Ok(SystemTime::now()) }
     }

@@ -82,6 +82,20 @@ pub(super) async fn claims_fill_their_limit_and_reach_every_record(
     same_ids("the claims", claimed, &due)
 }
 
+pub(super) async fn a_claim_in_a_range_reaches_both_its_ends(
+    store: Arc<impl Store>,
+) -> CheckResult {
+    let now = whole_now(&*store).await?;
+    let mut due = create_all(&*store, (0..30).map(|_| indexed(now, &[]))).await?;
+    due.sort_unstable();
+    let mut claimed = Vec::new();
+    for ids in due.chunks(10) {
+        claimed.extend(store.claim_due_in(ids[0]..=ids[9], now, 100).await?);
+        ensure!(ids.iter().all(|id| claimed.contains(id)), "a due record in the range was missed");
+    }
+    same_ids("the claims", claimed, &due)
+}
+
 pub(super) async fn logins_are_those_of_the_last_commit(store: Arc<impl Store>) -> CheckResult {
     let due = whole_now(&*store).await? + DAY;
     let mut one = ExpectedRecord::create(&*store, indexed(due, &[1, 2])).await?;

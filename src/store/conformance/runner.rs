@@ -60,6 +60,7 @@ pub async fn run<S: Store>(mut make_store: impl FnMut() -> S) {
         indexes::a_claim_hides_a_record_until_it_lapses,
         indexes::a_commit_replaces_the_due_time,
         indexes::claims_fill_their_limit_and_reach_every_record,
+        indexes::a_claim_in_a_range_reaches_both_its_ends,
         indexes::logins_are_those_of_the_last_commit,
         indexes::a_write_without_reindex_keeps_the_indexes,
         indexes::a_conflict_changes_no_index,
