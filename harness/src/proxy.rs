@@ -53,6 +53,7 @@ struct Shared {
 struct State {
     target: u16,
     doomed_request: Option<Vec<u8>>,
+    unknown_commands: Vec<String>,
     dropped_replies: usize,
     traffic: Option<Traffic>,
 }
@@ -100,6 +101,12 @@ impl Proxy {
     /// How often [`drop_reply_to`](Self::drop_reply_to) has struck.
     pub fn dropped_replies(&self) -> usize {
         self.shared.state.lock().unwrap().dropped_replies
+    }
+
+    /// From now on closes a connection that sends `command`, as some proxies do with those that
+    /// they do not know.
+    pub fn hang_up_on(&self, command: &str) {
+        self.shared.state.lock().unwrap().unknown_commands.push(format!("\r\n{command}\r\n"));
     }
 
     /// Sends future connections to another port, as a changed DNS record would.
@@ -153,6 +160,9 @@ impl Shared {
         let requests = async {
             loop {
                 let piece = self.next_piece(&mut from_client).await?;
+                if self.is_unknown(&piece) {
+                    return Err(io::ErrorKind::Unsupported.into());
+                }
                 if self.note_request(&piece) {
                     return io::Result::Ok(piece);
                 }
@@ -189,6 +199,11 @@ impl Shared {
             tokio::time::sleep(delay).await;
         }
         Ok(piece)
+    }
+
+    fn is_unknown(&self, piece: &[u8]) -> bool {
+        let state = self.state.lock().unwrap();
+        state.unknown_commands.iter().any(|command| occurrences(piece, command) > 0)
     }
 
     /// Returns whether its reply is to be dropped.

@@ -1,4 +1,4 @@
-use super::{Redis, Role, free_port};
+use super::{Certificates, Redis, Role, free_port};
 use crate::process::wait_for;
 
 const SLOTS: usize = 16_384;
@@ -13,9 +13,18 @@ pub struct Cluster {
 impl Cluster {
     /// Returns once every node serves its slots and knows the others'.
     pub async fn start() -> Self {
+        Self::form(None).await
+    }
+
+    /// A cluster that speaks only TLS, and announces its nodes by IP address.
+    pub async fn with_tls(certificates: &Certificates) -> Self {
+        Self::form(Some(certificates)).await
+    }
+
+    async fn form(tls: Option<&Certificates>) -> Self {
         let mut nodes: Vec<Redis> = Vec::new();
         for number in 0..3 {
-            let node = new_node().await;
+            let node = new_node(tls).await;
             let (first, last) = (SLOTS * number / 3, SLOTS * (number + 1) / 3 - 1);
             node.run(&["CLUSTER", "ADDSLOTSRANGE", &first.to_string(), &last.to_string()]);
             node.run(&["CLUSTER", "SET-CONFIG-EPOCH", &(number + 1).to_string()]);
@@ -30,7 +39,7 @@ impl Cluster {
 
     /// A node that belongs to no cluster, like one that was removed from it and left running.
     pub async fn stray_node() -> Redis {
-        new_node().await
+        new_node(None).await
     }
 
     /// The address of one node.
@@ -65,7 +74,7 @@ impl Cluster {
 
     /// Gives a primary a replica, kills the primary and puts the replica in its place.
     pub async fn fail_over(&mut self, node: usize) {
-        let replica = new_node().await;
+        let replica = new_node(None).await;
         introduce(&replica, &self.nodes);
         let replicate = ["CLUSTER", "REPLICATE", &self.id(node)];
         wait_for("the nodes to meet", async || replica.try_query::<()>(&replicate).ok()).await;
@@ -80,8 +89,14 @@ impl Cluster {
     }
 }
 
-async fn new_node() -> Redis {
-    let config = |port| format!("port {port}\ncluster-enabled yes\ncluster-port {}", free_port());
+async fn new_node(tls: Option<&Certificates>) -> Redis {
+    let config = |port| {
+        let listen = match tls {
+            Some(certificates) => certificates.server_config(port) + "\ntls-cluster yes",
+            None => format!("port {port}"),
+        };
+        format!("{listen}\ncluster-enabled yes\ncluster-port {}", free_port())
+    };
     Redis::launch(Role::Data, config).await
 }
 

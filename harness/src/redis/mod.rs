@@ -37,7 +37,10 @@ pub struct Redis {
     port: u16,
     role: Role,
     directory: TempDir,
+    environment: Environment,
 }
+
+type Environment = Vec<(&'static str, PathBuf)>;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Role {
@@ -56,6 +59,14 @@ impl Redis {
         Self::launch(Role::Data, |port| format!("port {port}\n{config}")).await
     }
 
+    /// A standalone server whose process has these variables, such as `LD_PRELOAD`.
+    pub async fn with_environment(variables: impl Into<Environment>) -> Self {
+        let mut server = Self::start().await;
+        server.environment = variables.into();
+        server.restart().await;
+        server
+    }
+
     /// A server that speaks only TLS and asks for a client certificate.
     pub async fn with_tls(certificates: &Certificates) -> Self {
         Self::launch(Role::Data, |port| certificates.server_config(port)).await
@@ -69,7 +80,9 @@ impl Redis {
             let (port, directory) = (free_port(), TempDir::new().expect("a temporary directory"));
             let config = [BASE_CONFIG, defaults, &config(port)].concat();
             fs::write(directory.path().join("redis.conf"), config).expect("room for a file");
-            let mut server = Self { child: spawn(role, &directory), port, role, directory };
+            let environment = Environment::new();
+            let child = spawn(role, &directory, &environment);
+            let mut server = Self { child, port, role, directory, environment };
             if server.comes_up().await {
                 return server;
             }
@@ -136,6 +149,17 @@ impl Redis {
         counted.and_then(|(_, rest)| rest.split(',').next()?.parse().ok()).unwrap_or(0)
     }
 
+    /// How many commands it has run, with those inside scripts and without the harness's own.
+    pub fn commands(&self) -> u64 {
+        let stats: String = self.query(&["INFO", "commandstats"]);
+        let calls = |line: &str| {
+            let (name, rest) = line.strip_prefix("cmdstat_")?.split_once(":calls=")?;
+            let is_own = ["auth", "info"].contains(&name) || name.starts_with("client");
+            rest.split(',').next().filter(|_| !is_own)?.parse::<u64>().ok()
+        };
+        stats.lines().filter_map(calls).sum()
+    }
+
     /// Everything that it holds, as an uncompressed snapshot.
     pub fn snapshot(&self) -> Vec<u8> {
         self.run(&["SAVE"]);
@@ -151,7 +175,7 @@ impl Redis {
     /// Kills it if it runs, and starts it on the same port with whatever it had put on disk.
     pub async fn restart(&mut self) {
         self.kill();
-        self.child = spawn(self.role, &self.directory);
+        self.child = spawn(self.role, &self.directory, &self.environment);
         assert!(self.comes_up().await, "redis-server did not start again:\n{}", self.log());
     }
 
@@ -182,10 +206,11 @@ impl Drop for Redis {
     }
 }
 
-fn spawn(role: Role, directory: &TempDir) -> Child {
+fn spawn(role: Role, directory: &TempDir, environment: &Environment) -> Child {
     let log = File::create(directory.path().join("log")).expect("room for a file");
     Command::new("redis-server")
         .current_dir(directory)
+        .envs(environment.clone())
         .arg("./redis.conf")
         .args((role == Role::Sentinel).then_some("--sentinel"))
         .stdout(log.try_clone().expect("a file descriptor"))

@@ -9,12 +9,17 @@ pub struct Certificates(TempDir);
 impl Certificates {
     /// Makes them with `openssl`.
     pub fn generate() -> Self {
+        Self::naming("IP:127.0.0.1")
+    }
+
+    /// Like [`generate`](Self::generate), for another name, such as `DNS:cache.test`.
+    pub fn naming(name: &str) -> Self {
         let made = Self(TempDir::new().expect("a temporary directory"));
         made.request("-subj /CN=authority -keyout authority.key -out authority.pem");
-        made.request(
+        made.request(&format!(
             "-subj /CN=leaf -keyout leaf.key -out leaf.pem -CA authority.pem -CAkey authority.key \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-        );
+             -addext subjectAltName={name} -addext basicConstraints=CA:FALSE",
+        ));
         made
     }
 

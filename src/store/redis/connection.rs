@@ -4,17 +4,16 @@
 //! server that has become a replica retires its connections, since it would serve stale reads.
 
 use std::{
-    collections::HashMap,
     pin::pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU8, Ordering::Relaxed},
     },
     time::Duration,
 };
 
 use redis::{
-    AsyncConnectionConfig, Cmd, RedisResult, ServerError, Value,
+    AsyncConnectionConfig, Cmd, RedisConnectionInfo, RedisResult, ServerError, Value,
     aio::{ConnectionLike, MultiplexedConnection},
 };
 use tokio::{
@@ -22,7 +21,10 @@ use tokio::{
     time::sleep,
 };
 
-use super::endpoint::Endpoint;
+use super::{
+    endpoint::Endpoint,
+    health::{HealthCheck, ServerMode, Unfit},
+};
 
 /// How often a connection in use is checked.
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -33,14 +35,6 @@ const SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Commands that may wait for the socket. Further callers wait in their own futures.
 const QUEUE: usize = 1024;
 
-/// What kind of server answered.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ServerMode {
-    Standalone,
-    Cluster,
-    Sentinel,
-}
-
 /// Why a command got no reply.
 pub(super) enum SendError {
     NotSent(String),
@@ -49,20 +43,36 @@ pub(super) enum SendError {
 
 pub(super) struct Connection {
     socket: SetOnce<Result<(MultiplexedConnection, ServerMode), String>>,
+    health_check: HealthCheck,
+    /// Set while the first check is under way, and left so if the server rejects it.
+    rejected: AtomicBool,
     retired: AtomicBool,
+    /// Since the last check, a command was sent.
     used: AtomicBool,
+    /// Since the last check, a reply came.
+    answered: AtomicBool,
     unchecked: AtomicBool,
+    /// A bit for each script whose source has been sent.
+    sent_scripts: AtomicU8,
 }
 
 impl Connection {
     /// Starts to connect on the current runtime. The connection ends with that runtime, or when
     /// `closing` changes or loses its sender.
-    pub(super) fn spawn(endpoint: Arc<Endpoint>, closing: watch::Receiver<bool>) -> Arc<Self> {
+    pub(super) fn spawn(
+        endpoint: Arc<Endpoint>,
+        health_check: HealthCheck,
+        closing: watch::Receiver<bool>,
+    ) -> Arc<Self> {
         let connection = Arc::new(Self {
             socket: SetOnce::new(),
+            health_check,
+            rejected: AtomicBool::new(false),
             retired: AtomicBool::new(false),
             used: AtomicBool::new(false),
+            answered: AtomicBool::new(false),
             unchecked: AtomicBool::new(false),
+            sent_scripts: AtomicU8::new(0),
         });
         let task = ConnectionTask(Arc::clone(&connection));
         tokio::spawn(async move {
@@ -88,6 +98,16 @@ impl Connection {
         connected.map(|(_, mode)| *mode).map_err(String::clone)
     }
 
+    /// Whether the server let the store log in, and then refused the health check or hung up.
+    pub(super) fn failed_first_check(&self) -> bool {
+        self.rejected.load(Relaxed)
+    }
+
+    /// Answers `true` once for each number below 8.
+    pub(super) fn is_first_use_of(&self, script: usize) -> bool {
+        self.sent_scripts.fetch_or(1 << script, Relaxed) & (1 << script) == 0
+    }
+
     /// Whether it has gone unused, and so unchecked, for a while.
     pub(super) fn is_unchecked(&self) -> bool {
         self.unchecked.load(Relaxed)
@@ -95,8 +115,11 @@ impl Connection {
 
     /// Makes sure that the connection still stands, and that its server has not become a replica.
     pub(super) async fn verify(&self) -> Result<(), SendError> {
-        let checked = hello(&mut self.socket().await?).await;
-        checked.map(drop).inspect_err(|_| self.retire()).map_err(SendError::NotSent)
+        let checked = self.health_check.run(&mut self.socket().await?).await;
+        checked
+            .map(drop)
+            .inspect_err(|_| self.retire())
+            .map_err(|unfit| SendError::NotSent(unfit.into()))
     }
 
     /// An error that the server answers with is a [`Value::ServerError`].
@@ -127,6 +150,7 @@ impl Connection {
 
     fn check_reply(&self, reply: RedisResult<Value>) -> Result<Value, SendError> {
         self.unchecked.store(false, Relaxed);
+        self.answered.store(true, Relaxed);
         reply.map_err(|error| {
             self.retire();
             SendError::MaybeSent(format!("the connection was lost: {error}"))
@@ -139,15 +163,22 @@ struct ConnectionTask(Arc<Connection>);
 
 impl ConnectionTask {
     async fn run(&self, endpoint: &Endpoint, closing: watch::Receiver<bool>) -> Result<(), String> {
-        let (mut socket, driver) = with_timeout(connect(endpoint)).await?;
+        let settings = endpoint.auth.current().await?;
+        let (mut socket, driver) = with_timeout(connect(endpoint, &settings)).await?;
+        let keep_fresh = endpoint.auth.keep_fresh(socket.clone(), &settings);
         let supervise = async {
-            let mode = with_timeout(hello(&mut socket)).await?;
+            self.0.rejected.store(true, Relaxed);
+            let checked =
+                with_timeout(async { Ok(self.0.health_check.run(&mut socket).await) }).await;
+            self.0.rejected.store(matches!(checked, Ok(Err(Unfit::Rejected(_)))), Relaxed);
+            let mode = checked??;
             let _ = self.0.socket.set(Ok((socket.clone(), mode)));
-            self.watch(&mut socket, closing.clone()).await
+            self.watch(&mut socket, mode, closing.clone()).await
         };
         tokio::select! {
             biased;
             result = supervise => result,
+            never = keep_fresh => match never {},
             () = driver => Err(
                 "the server closed the connection (does it expect TLS or a client certificate?)".into()
             ),
@@ -158,6 +189,7 @@ impl ConnectionTask {
     async fn watch(
         &self,
         socket: &mut MultiplexedConnection,
+        mode: ServerMode,
         mut closing: watch::Receiver<bool>,
     ) -> Result<(), String> {
         let connection = &self.0;
@@ -169,7 +201,10 @@ impl ConnectionTask {
             }
             if connection.used.swap(false, Relaxed) {
                 idle_checks = 0;
-                with_timeout(hello(socket)).await?;
+                // A cluster's node redirects once it is demoted, so any reply will do as its check.
+                if !(connection.answered.swap(false, Relaxed) && mode == ServerMode::Cluster) {
+                    self.check(socket).await?;
+                }
             } else {
                 idle_checks += 1;
                 connection.unchecked.store(true, Relaxed);
@@ -177,7 +212,11 @@ impl ConnectionTask {
         }
         connection.retire();
         // Replies come in order, so after this one no command is left without its own.
-        with_timeout(hello(socket)).await.map(drop)
+        self.check(socket).await
+    }
+
+    async fn check(&self, socket: &mut MultiplexedConnection) -> Result<(), String> {
+        with_timeout(async { Ok(self.0.health_check.run(socket).await.map(drop)?) }).await
     }
 
     fn end(&self, cause: String) {
@@ -194,40 +233,15 @@ impl Drop for ConnectionTask {
 
 async fn connect(
     endpoint: &Endpoint,
+    settings: &RedisConnectionInfo,
 ) -> Result<(MultiplexedConnection, impl Future<Output = ()>), String> {
     let stream = endpoint.dial().await.map_err(|error| format!("cannot connect: {error}"))?;
     let config =
         AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(QUEUE);
-    let (socket, driver) = MultiplexedConnection::new_with_config(&endpoint.login, stream, config)
+    let (socket, driver) = MultiplexedConnection::new_with_config(settings, stream, config)
         .await
         .map_err(|error| format!("cannot log in: {error}"))?;
     Ok((socket, driver))
-}
-
-/// Asks the server what it is, which needs no permission, and refuses one that is unfit.
-async fn hello(socket: &mut MultiplexedConnection) -> Result<ServerMode, String> {
-    let fields: HashMap<String, Value> = redis::cmd("HELLO")
-        .query_async(socket)
-        .await
-        .map_err(|error| match error.code() {
-            Some("NOAUTH") => "it requires a password".to_owned(),
-            _ if error.is_io_error() => format!(
-                "the connection was lost (does the server expect TLS or a client certificate?): {error}"
-            ),
-            _ => format!("it does not answer like Redis 7 or Valkey: {error}"),
-        })?;
-    let field = |name: &str| match fields.get(name) {
-        Some(Value::BulkString(text)) => str::from_utf8(text).unwrap_or_default(),
-        _ => "",
-    };
-    match (field("mode"), field("role")) {
-        ("sentinel", _) => Ok(ServerMode::Sentinel),
-        _ if field("version").starts_with("6.") => Err("it is older than Redis 7".into()),
-        // A replica in a cluster redirects by itself; any other would serve stale reads.
-        ("cluster", _) => Ok(ServerMode::Cluster),
-        (_, "replica") => Err("it is a replica, not the primary".into()),
-        _ => Ok(ServerMode::Standalone),
-    }
 }
 
 /// Counts the wait in steps, so that a handler that blocks this thread is not blamed on the server.

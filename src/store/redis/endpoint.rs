@@ -2,7 +2,6 @@
 
 use std::{fmt, io, path::PathBuf, sync::Arc};
 
-use redis::{ConnectionAddr, IntoConnectionInfo, ProtocolVersion, RedisConnectionInfo};
 use rustls::{
     ClientConfig, RootCertStore,
     crypto::{CryptoProvider, ring},
@@ -14,6 +13,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
+use super::{auth::ServerAuth, url::ServerUrl};
 use crate::store::StoreError;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -39,30 +39,42 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 #[derive(Clone)]
 pub(super) struct Endpoint {
     pub(super) address: Address,
-    pub(super) login: RedisConnectionInfo,
+    pub(super) auth: ServerAuth,
     tls: Option<TlsConnector>,
+    /// What its certificate must name, if not its host.
+    server_name: Option<ServerName<'static>>,
 }
 
 impl Endpoint {
     /// Parses `urls`. No error repeats one, as it may hold a password.
     pub(super) fn parse_all(urls: &[String], tls: &Tls) -> Result<Vec<Self>, StoreError> {
+        let server_name = tls.server_name.clone().map(ServerName::try_from).transpose();
+        let server_name = server_name.map_err(|_| {
+            StoreError::failed("the TLS server name for Redis is not a host name or an IP address")
+        })?;
         let mut connector = None;
         let mut endpoints = Vec::new();
         for url in urls {
-            let (address, login, encrypted) = parse_url(url).map_err(|cause| {
+            let ServerUrl { address, settings, uses_tls } = ServerUrl::parse(url).map_err(|cause| {
                 StoreError::failed(format!(
                     "the Redis URL is not like redis[s]://[user:password@]host[:port][/database]: {cause}"
                 ))
             })?;
-            if encrypted && connector.is_none() {
+            if uses_tls && connector.is_none() {
                 connector = Some(tls.connector().map_err(StoreError::failed)?);
             }
-            if !encrypted && (tls.roots.is_some() || tls.identity.is_some()) {
+            if !uses_tls && (tls.roots.is_some() || tls.identity.is_some() || server_name.is_some())
+            {
                 return Err(StoreError::failed(format!(
-                    "certificates are set, but the URL of Redis at {address} does not start with rediss://"
+                    "TLS settings are given, but the URL of Redis at {address} does not start with rediss://"
                 )));
             }
-            endpoints.push(Self { address, login, tls: connector.clone().filter(|_| encrypted) });
+            endpoints.push(Self {
+                address,
+                auth: ServerAuth { settings, provider: None },
+                tls: connector.clone().filter(|_| uses_tls),
+                server_name: server_name.clone(),
+            });
         }
         Ok(endpoints)
     }
@@ -94,36 +106,34 @@ impl Endpoint {
         let Some(tls) = &self.tls else {
             return Ok(Box::new(socket));
         };
-        let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
+        let name = match &self.server_name {
+            Some(name) => name.clone(),
+            None => ServerName::try_from(host.clone()).map_err(io::Error::other)?,
+        };
         match tls.connect(name, socket).await {
             Ok(stream) => Ok(Box::new(stream)),
+            Err(error) if is_wrong_name(&error) => Err(io::Error::other(format!(
+                "TLS failed: {error}; `RedisStore::tls_server_name` sets the name to expect"
+            ))),
             Err(error) => Err(io::Error::other(format!("TLS failed: {error}"))),
         }
     }
 }
 
-fn parse_url(url: &str) -> Result<(Address, RedisConnectionInfo, bool), String> {
-    // Either would cut a password short, and its first part would be shown as the port.
-    let at_in_query = url.split_once('?').is_some_and(|(_, query)| query.contains('@'));
-    if url.contains('#') || at_in_query {
-        return Err("`#`, and `?` in a password, must be percent-encoded".into());
-    }
-    let info = url.into_connection_info().map_err(|error| error.to_string())?;
-    let login = info.redis_settings().clone();
-    let login = login.set_protocol(ProtocolVersion::RESP2).set_skip_set_lib_name();
-    match info.addr().clone() {
-        ConnectionAddr::Tcp(host, port) => Ok((Address::Tcp(host, port), login, false)),
-        ConnectionAddr::TcpTls { host, port, .. } => Ok((Address::Tcp(host, port), login, true)),
-        ConnectionAddr::Unix(path) => Ok((Address::Unix(path), login, false)),
-        _ => Err("its scheme is not supported".into()),
-    }
+fn is_wrong_name(error: &io::Error) -> bool {
+    use rustls::CertificateError::{NotValidForName, NotValidForNameContext};
+    matches!(
+        error.get_ref().and_then(|inner| inner.downcast_ref()),
+        Some(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }))
+    )
 }
 
-/// Certificates and a key, as PEM.
+/// The settings for `rediss://`. Certificates and the key are PEM.
 #[derive(Default)]
 pub(super) struct Tls {
     pub(super) roots: Option<Vec<u8>>,
     pub(super) identity: Option<(Vec<u8>, Vec<u8>)>,
+    pub(super) server_name: Option<String>,
 }
 
 impl Tls {

@@ -1,19 +1,24 @@
 //! Searches across buckets.
 //!
 //! Each reads candidates from the indexes with plain commands, which share one write to each
-//! server. A script then checks them, and erases the entries of records that are gone.
+//! server. A script then checks them, and another erases the entries of records that are gone.
+//! Only a claim needs Redis to take writes.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    ops::RangeInclusive,
+    time::{Duration, SystemTime},
+};
 
 use futures_util::future::{join_all, try_join_all};
 use redis::{Cmd, Value};
 use uuid::Uuid;
 
 use super::{
-    layout::{BUCKETS, Bucket},
+    layout::Bucket,
     records::{Records, score},
     reply,
-    script::CLAIM_AND_PRUNE,
+    router::Effect,
+    script::{CLAIM_AND_PRUNE, FIND_MISSING},
 };
 use crate::store::{CLAIM, StoreError};
 
@@ -24,18 +29,25 @@ const PAGE: usize = 4096;
 /// How long a silent cluster node may hold up the sessions that are due on the others.
 const PEEK_TIMEOUT: Duration = Duration::from_millis(1200);
 
+/// How long a search waits for the erasing of stale entries, which it can do without.
+const PRUNE_TIMEOUT: Duration = Duration::from_millis(250);
+
 /// An id as an index holds it, which need not be well-formed.
 type Candidate = (Bucket, Vec<u8>);
 
 impl Records {
     pub(super) async fn claim_due(
         &self,
+        ids: RangeInclusive<Uuid>,
         now: SystemTime,
         limit: usize,
     ) -> Result<Vec<Uuid>, StoreError> {
+        let wanted = Bucket::of(*ids.start())..=Bucket::of(*ids.end());
+        let buckets: Vec<_> = Bucket::all().filter(|bucket| wanted.contains(bucket)).collect();
         let mut claimed = Vec::new();
         while claimed.len() < limit {
-            match self.claim_round(score(now), limit - claimed.len(), &mut claimed).await {
+            match self.claim_round(&buckets, score(now), limit - claimed.len(), &mut claimed).await
+            {
                 Ok(true) => {}
                 Err(error) if claimed.is_empty() => return Err(error),
                 // What was claimed is hidden from all nodes now, so it must not be dropped.
@@ -48,13 +60,14 @@ impl Records {
     /// Claims up to `wanted` records, longest overdue first. Returns whether more may be due.
     async fn claim_round(
         &self,
+        buckets: &[Bucket],
         now: u64,
         wanted: usize,
         claimed: &mut Vec<Uuid>,
     ) -> Result<bool, StoreError> {
-        let share = (wanted / (BUCKETS / 2) + 4).min(wanted).min(PAGE);
+        let share = (wanted / (buckets.len() / 2).max(1) + 4).min(wanted).min(PAGE);
         let (mut due, mut more, mut failure) = (Vec::new(), false, None);
-        for peeked in join_all(Bucket::all().map(|bucket| self.peek(bucket, now, share))).await {
+        for peeked in join_all(buckets.iter().map(|&bucket| self.peek(bucket, now, share))).await {
             match peeked {
                 Ok(entries) => {
                     more |= entries.len() == share;
@@ -67,7 +80,9 @@ impl Records {
         due.sort_unstable();
         let mut candidates: Vec<_> = due.into_iter().take(wanted).map(|(_, id)| id).collect();
         candidates.sort_unstable();
-        for batch in self.claim_and_prune(&candidates, Some(now)).await {
+        for batch in
+            join_all(batches(&candidates).map(|batch| self.claim_and_prune(batch, Some(now)))).await
+        {
             match batch {
                 Ok(ids) => claimed.extend(ids),
                 Err(error) => failure = Some(error),
@@ -179,33 +194,34 @@ impl Records {
         }
     }
 
+    /// Keeps, in order, the candidates whose records exist.
     async fn existing(&self, candidates: &[Candidate]) -> Result<Vec<Uuid>, StoreError> {
-        let batches: Result<Vec<_>, _> =
-            self.claim_and_prune(candidates, None).await.into_iter().collect();
-        Ok(batches?.concat())
+        let found = try_join_all(batches(candidates).map(|batch| self.existing_in(batch))).await?;
+        Ok(found.concat())
     }
 
-    /// Keeps, in order, the candidates that exist and, with `claim_at`, that this call claimed.
+    async fn existing_in(&self, batch: &[Candidate]) -> Result<Vec<Uuid>, StoreError> {
+        let mut command = FIND_MISSING.command(batch.len());
+        for (bucket, id) in batch {
+            command.arg(self.keys.listed_record(*bucket, id));
+        }
+        let missing = self.router.read(batch[0].0, &command).await?;
+        let missing: Vec<usize> =
+            redis::from_redis_value(missing).map_err(|_| reply::malformed())?;
+        if !missing.is_empty() {
+            let _ = tokio::time::timeout(PRUNE_TIMEOUT, self.claim_and_prune(batch, None)).await;
+        }
+        let kept = batch.iter().enumerate().filter(|(index, _)| !missing.contains(index));
+        Ok(kept.filter_map(|(_, (_, id))| Uuid::try_parse_ascii(id).ok()).collect())
+    }
+
+    /// Erases the entries of records that are gone. With `claim_at`, claims those due by then.
     async fn claim_and_prune(
         &self,
-        candidates: &[Candidate],
-        claim_at: Option<u64>,
-    ) -> Vec<Result<Vec<Uuid>, StoreError>> {
-        let mut batches = Vec::new();
-        for run in candidates.chunk_by(|a, b| a.0 == b.0) {
-            for batch in run.chunks(PRUNE_BATCH) {
-                batches.push(self.claim_and_prune_batch(batch[0].0, batch, claim_at));
-            }
-        }
-        join_all(batches).await
-    }
-
-    async fn claim_and_prune_batch(
-        &self,
-        bucket: Bucket,
         batch: &[Candidate],
         claim_at: Option<u64>,
     ) -> Result<Vec<Uuid>, StoreError> {
+        let bucket = batch[0].0;
         let mut command = CLAIM_AND_PRUNE.command(2 + batch.len());
         command.arg(self.keys.due(bucket)).arg(self.keys.index(bucket));
         for (_, id) in batch {
@@ -218,12 +234,19 @@ impl Records {
         for (_, id) in batch {
             command.arg(id);
         }
-        let [found, corrupt] = reply::tuple(self.router.read(bucket, &command).await?)?;
+        let claims = self.router.call(bucket, &command, Effect::Repeatable, true).await?;
+        let [claimed, corrupt] = reply::tuple(claims.value)?;
         for id in parse_ids(corrupt)? {
             tracing::warn!(%id, "a session's Redis key was corrupt and has been deleted");
         }
-        parse_ids(found)
+        parse_ids(claimed)
     }
+}
+
+/// Divides sorted candidates into what one script takes: a few of one bucket, and never none.
+fn batches(candidates: &[Candidate]) -> std::vec::IntoIter<&[Candidate]> {
+    let runs = candidates.chunk_by(|a, b| a.0 == b.0);
+    runs.flat_map(|run| run.chunks(PRUNE_BATCH)).collect::<Vec<_>>().into_iter()
 }
 
 fn parse_ids(value: Value) -> Result<Vec<Uuid>, StoreError> {

@@ -7,10 +7,13 @@
 //! | `layout`, `script`, `reply` | The names of keys, the Lua scripts, and the parsing of replies |
 //! | `router` | Sending a command to the right server, with redirects and retries |
 //! | `topology`, `sentinels`, `probe` | Which server holds which bucket |
-//! | `pool`, `connection`, `endpoint` | Connections, one for each thread and server |
+//! | `pool`, `connection`, `health` | Each thread's connections, and the checks on them |
+//! | `url`, `endpoint`, `auth` | Where a server is, TLS, and logging in |
 
+mod auth;
 mod connection;
 mod endpoint;
+mod health;
 mod indexes;
 mod layout;
 mod pool;
@@ -22,5 +25,6 @@ mod script;
 mod sentinels;
 mod store;
 mod topology;
+mod url;
 
 pub use store::RedisStore;

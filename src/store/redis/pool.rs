@@ -1,4 +1,4 @@
-//! Gives each thread its own connection to each server, so that a command wakes no other thread.
+//! Gives each thread its own connections to each server, so that a command wakes no other thread.
 
 use std::{
     cell::RefCell,
@@ -14,7 +14,7 @@ use tokio::{
     sync::watch,
 };
 
-use super::{connection::Connection, endpoint::Endpoint};
+use super::{connection::Connection, endpoint::Endpoint, health::HealthCheck};
 
 /// A runtime that nobody drives any more cannot close its connections.
 const CLOSE_WAIT: Duration = Duration::from_millis(500);
@@ -24,8 +24,17 @@ thread_local! {
     static CONNECTIONS: RefCell<Vec<PoolEntry>> = const { RefCell::new(Vec::new()) };
 }
 
+/// Reads and writes use separate connections. Redis answers each connection in order, so a write
+/// that it holds back, as under `CLIENT PAUSE`, would hold up the reads behind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lane {
+    Read,
+    Write,
+}
+
 struct PoolEntry {
     pool: u64,
+    lane: Lane,
     runtime: runtime::Id,
     endpoint: Arc<Endpoint>,
     connection: Arc<Connection>,
@@ -34,21 +43,26 @@ struct PoolEntry {
 #[derive(Clone)]
 pub(super) struct Pool {
     id: u64,
+    pub(super) health_check: HealthCheck,
     closing: watch::Sender<bool>,
 }
 
 impl Pool {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(health_check: HealthCheck) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-        Self { id: NEXT_ID.fetch_add(1, Relaxed), closing: watch::Sender::new(false) }
+        Self { id: NEXT_ID.fetch_add(1, Relaxed), health_check, closing: watch::Sender::new(false) }
     }
 
     /// This thread's connection to `endpoint`, made anew if the last one is gone.
-    pub(super) fn connection(&self, endpoint: &Arc<Endpoint>) -> Result<Arc<Connection>, String> {
+    pub(super) fn connection(
+        &self,
+        endpoint: &Arc<Endpoint>,
+        lane: Lane,
+    ) -> Result<Arc<Connection>, String> {
         let runtime = Handle::try_current().map_err(|error| error.to_string())?.id();
         CONNECTIONS.with_borrow_mut(|connections| {
             let found = connections.iter().find(|entry| {
-                (entry.pool, entry.runtime) == (self.id, runtime)
+                (entry.pool, entry.runtime, entry.lane) == (self.id, runtime, lane)
                     && entry.endpoint.address == endpoint.address
                     && !entry.connection.is_retired()
             });
@@ -59,9 +73,14 @@ impl Pool {
                 return Err("the store is closed".into());
             }
             connections.retain(|entry| !entry.connection.is_retired());
-            let connection = Connection::spawn(Arc::clone(endpoint), self.closing.subscribe());
+            let connection = Connection::spawn(
+                Arc::clone(endpoint),
+                self.health_check.clone(),
+                self.closing.subscribe(),
+            );
             connections.push(PoolEntry {
                 pool: self.id,
+                lane,
                 runtime,
                 endpoint: Arc::clone(endpoint),
                 connection: Arc::clone(&connection),

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::{
     connection::{SendError, describe},
     endpoint::Endpoint,
-    pool::Pool,
+    pool::{Lane, Pool},
 };
 
 /// How long one silent server may hold up a refresh.
@@ -21,7 +21,7 @@ pub(super) async fn ask<T: FromRedisValue>(
     server: &Arc<Endpoint>,
     command: &Cmd,
 ) -> Result<T, String> {
-    match pool.connection(server)?.send(command).await {
+    match pool.connection(server, Lane::Read)?.send(command).await {
         Ok(Value::ServerError(error)) => Err(describe(&error)),
         Ok(reply) => T::from_redis_value(reply).map_err(|error| error.to_string()),
         Err(SendError::NotSent(cause) | SendError::MaybeSent(cause)) => Err(cause),

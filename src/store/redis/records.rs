@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::{
     layout::{Bucket, Keys, VERSION_FIELD, VersionTag, escape},
     reply,
-    router::{CommandReply, Effect, Router, stopped_halfway},
+    router::{CommandReply, Effect, Progress, Router},
     script::{DELETE, LOAD, WRITE, WRITE_REMOVAL},
 };
 use crate::store::{Commit, Committed, Loaded, StoreError, Version, Write};
@@ -90,18 +90,19 @@ impl Records {
             // A second copy could bring back a record that was deleted after the first.
             (Some(write), None) => (self.write_command(id, None, write), Effect::Once),
         };
-        match (self.router.call(Bucket::of(id), &command, effect).await, write) {
+        match (self.router.call(Bucket::of(id), &command, effect, false).await, write) {
             (Ok(reply), _) => outcome(id, reply),
-            // The record has the new version by then, but not its index entries.
-            (Err(error), _) if stopped_halfway(&error.to_string()) => Err(error),
-            (Err(error), Some(write)) if effect == Effect::Once && error.is_outcome_unknown() => {
+            // A half-run script leaves the new version too, but not its index entries.
+            (Err(error), Some(write))
+                if effect == Effect::Once && error.progress == Progress::MayHaveRun =>
+            {
                 match Box::pin(self.load(id, Some(write.version))).await {
                     // Changes can only be told from a version that the record once had.
                     Ok(Loaded::Unchanged | Loaded::Changes(..)) => Ok(Committed::Applied),
-                    _ => Err(error),
+                    _ => Err(error.into()),
                 }
             }
-            (Err(error), _) => Err(error),
+            (Err(error), _) => Err(error.into()),
         }
     }
 

@@ -13,7 +13,7 @@ use super::{
     connection::{Connection, SendError, describe},
     endpoint::Endpoint,
     layout::Bucket,
-    pool::Pool,
+    pool::{Lane, Pool},
     script::Script,
     topology::Topology,
 };
@@ -29,6 +29,8 @@ const PAUSE_STEP: Duration = Duration::from_millis(20);
 /// What a command does, which decides whether it is repeated when its reply is lost.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Effect {
+    /// Changes nothing.
+    Read,
     /// Changes no live record, so it may run any number of times.
     Repeatable,
     /// Changes a record, but never twice.
@@ -38,10 +40,35 @@ pub(super) enum Effect {
 }
 
 pub(super) struct CommandReply {
-    /// Never an error, except for `WRONGTYPE` from a repeatable command.
+    /// Never an error, except for `WRONGTYPE` from a read.
     pub(super) value: Value,
     /// An earlier copy of the command may have run too.
     pub(super) repeated: bool,
+}
+
+/// A command that failed for good.
+pub(super) struct CommandError {
+    pub(super) progress: Progress,
+    message: String,
+}
+
+/// How far a failed command got in changing a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Progress {
+    NotRun,
+    /// It ran wholly or not at all.
+    MayHaveRun,
+    /// An error stopped the script halfway, and Redis undoes nothing.
+    HalfRun,
+}
+
+impl From<CommandError> for StoreError {
+    fn from(error: CommandError) -> Self {
+        match error.progress {
+            Progress::NotRun => Self::failed(error.message),
+            Progress::MayHaveRun | Progress::HalfRun => Self::outcome_unknown(error.message),
+        }
+    }
 }
 
 pub(super) struct Router {
@@ -53,9 +80,10 @@ pub(super) struct Router {
 struct PendingCommand<'a> {
     command: Cow<'a, Cmd>,
     effect: Effect,
+    is_optional: bool,
     server: Arc<Endpoint>,
     asking: bool,
-    may_have_run: bool,
+    progress: Progress,
 }
 
 enum AttemptError {
@@ -68,28 +96,31 @@ enum AttemptError {
 
 impl Router {
     pub(super) async fn read(&self, bucket: Bucket, command: &Cmd) -> Result<Value, StoreError> {
-        Ok(self.call(bucket, command, Effect::Repeatable).await?.value)
+        Ok(self.call(bucket, command, Effect::Read, false).await?.value)
     }
 
+    /// An optional command is not sent again to a server that refuses writes.
     pub(super) async fn call(
         &self,
         bucket: Bucket,
         command: &Cmd,
         effect: Effect,
-    ) -> Result<CommandReply, StoreError> {
+        is_optional: bool,
+    ) -> Result<CommandReply, CommandError> {
         let mut pending = PendingCommand {
             command: Cow::Borrowed(command),
             effect,
+            is_optional,
             server: self.topology.server(bucket),
             asking: false,
-            may_have_run: false,
+            progress: Progress::NotRun,
         };
         let mut give_up_at = None;
         let mut tries = 0_u32;
         loop {
             let (cause, reroute) = match self.attempt(&mut pending).await {
                 Ok(value) => {
-                    let repeated = pending.may_have_run;
+                    let repeated = pending.progress != Progress::NotRun;
                     return Ok(CommandReply { value, repeated });
                 }
                 Err(AttemptError::Redirected(cause)) => (cause, false),
@@ -113,7 +144,17 @@ impl Router {
     }
 
     async fn attempt(&self, pending: &mut PendingCommand<'_>) -> Result<Value, AttemptError> {
-        let connection = self.pool.connection(&pending.server).map_err(AttemptError::Permanent)?;
+        let lane = if pending.effect == Effect::Read { Lane::Read } else { Lane::Write };
+        let connection =
+            self.pool.connection(&pending.server, lane).map_err(AttemptError::Permanent)?;
+        // While writes are paused, Redis holds back a hash that it does not know: it might write.
+        if lane == Lane::Read
+            && Script::number_in(&pending.command)
+                .is_some_and(|script| connection.is_first_use_of(script))
+            && let Some(eval) = Script::to_eval(&pending.command)
+        {
+            pending.command = Cow::Owned(eval);
+        }
         // Rare paths are boxed to keep the usual future small.
         let sent = async {
             if connection.is_unchecked() {
@@ -127,14 +168,14 @@ impl Router {
         };
         match sent.await {
             Ok(Value::ServerError(error))
-                if error.code() != "WRONGTYPE" || pending.effect != Effect::Repeatable =>
+                if error.code() != "WRONGTYPE" || pending.effect != Effect::Read =>
             {
                 Err(self.classify(pending, &connection, &error))
             }
             Ok(value) => Ok(value),
             Err(SendError::NotSent(cause)) => Err(AttemptError::Transient(cause)),
             Err(SendError::MaybeSent(cause)) => {
-                pending.may_have_run = true;
+                pending.progress = Progress::MayHaveRun;
                 Err(match pending.effect {
                     Effect::Once => AttemptError::Permanent(cause),
                     _ => AttemptError::Transient(cause),
@@ -150,8 +191,9 @@ impl Router {
         error: &ServerError,
     ) -> AttemptError {
         let cause = describe(error);
-        if stopped_halfway(&cause) {
-            pending.may_have_run = true;
+        // Redis names the script only in an error that was raised while it ran.
+        if cause.contains(" script: ") {
+            pending.progress = Progress::HalfRun;
             return AttemptError::Permanent(cause);
         }
         match error.code() {
@@ -174,10 +216,12 @@ impl Router {
                 AttemptError::Redirected(cause)
             }
             // A new connection looks the host name up again, which may lead to the new primary.
-            "READONLY" | "MASTERDOWN" => {
+            // It also logs in again, with the current credentials.
+            "READONLY" | "MASTERDOWN" | "NOAUTH" => {
                 connection.retire();
                 AttemptError::Transient(cause)
             }
+            "NOREPLICAS" if pending.is_optional => AttemptError::Permanent(cause),
             "LOADING" | "TRYAGAIN" | "CLUSTERDOWN" | "BUSY" | "NOREPLICAS" => {
                 AttemptError::Transient(cause)
             }
@@ -187,19 +231,13 @@ impl Router {
 }
 
 impl PendingCommand<'_> {
-    fn error(&self, cause: &str) -> StoreError {
-        let text = format!("Redis at {}: {cause}", self.server.address);
-        if self.may_have_run && self.effect != Effect::Repeatable {
-            StoreError::outcome_unknown(text)
-        } else {
-            StoreError::failed(text)
-        }
+    fn error(&self, cause: &str) -> CommandError {
+        let progress = match self.effect {
+            Effect::Read | Effect::Repeatable => Progress::NotRun,
+            Effect::Idempotent | Effect::Once => self.progress,
+        };
+        CommandError { progress, message: format!("Redis at {}: {cause}", self.server.address) }
     }
-}
-
-/// Redis names the script in an error that stopped it halfway, and undoes nothing.
-pub(super) fn stopped_halfway(error: &str) -> bool {
-    error.contains(" script: ")
 }
 
 /// Reads `MOVED slot host:port`, where the host may be empty or a bare IPv6 address.

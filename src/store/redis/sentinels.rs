@@ -7,13 +7,13 @@ use futures_util::{
     future::join_all,
     stream::{self, select_all},
 };
-use redis::RedisConnectionInfo;
 use tokio::time::sleep;
 
 use super::{
-    connection::ServerMode,
+    auth::ServerAuth,
     endpoint::Endpoint,
-    pool::Pool,
+    health::ServerMode,
+    pool::{Lane, Pool},
     probe::{OPEN_TIMEOUT, REFRESH_TIMEOUT, ask, within},
 };
 
@@ -41,7 +41,7 @@ pub(super) struct Sentinels {
     sentinels: Vec<Sentinel>,
     views: Vec<Option<SentinelView>>,
     /// The primary's.
-    login: RedisConnectionInfo,
+    auth: ServerAuth,
 }
 
 impl Sentinels {
@@ -50,7 +50,7 @@ impl Sentinels {
         pool: &Pool,
         endpoints: Vec<Endpoint>,
         service: &str,
-        login: RedisConnectionInfo,
+        auth: ServerAuth,
     ) -> Result<(Self, Arc<Endpoint>), String> {
         let sentinel = |endpoint| Sentinel {
             pool: pool.clone(),
@@ -60,7 +60,7 @@ impl Sentinels {
         let sentinels: Vec<_> = endpoints.into_iter().map(sentinel).collect();
         let answers = join_all(sentinels.iter().map(|one| one.ask(OPEN_TIMEOUT))).await;
         let mut discovered =
-            Self { views: sentinels.iter().map(|_| None).collect(), sentinels, login };
+            Self { views: sentinels.iter().map(|_| None).collect(), sentinels, auth };
         let causes: Vec<_> = answers
             .into_iter()
             .enumerate()
@@ -102,7 +102,7 @@ impl Sentinels {
         let view = &mut self.views[index];
         view.iter_mut().for_each(|view| view.is_answering = false);
         let (epoch, mut primary) = answer?;
-        primary.login = self.login.clone();
+        primary.auth = self.auth.clone();
         *view = Some(SentinelView { epoch, is_answering: true, primary: Arc::new(primary) });
         Ok(())
     }
@@ -126,7 +126,7 @@ impl Sentinel {
 
     async fn primary(&self) -> Result<(u64, Endpoint), String> {
         let Self { pool, endpoint, service } = self;
-        if pool.connection(endpoint)?.mode().await? != ServerMode::Sentinel {
+        if pool.connection(endpoint, Lane::Read)?.mode().await? != ServerMode::Sentinel {
             return Err("it is not a Sentinel: use `RedisStore::new`".into());
         }
         let subcommand = |what| redis::cmd("SENTINEL").arg(what).arg(&**service).take();

@@ -2,15 +2,22 @@
 //!
 //! No error and no `Debug` output shows a password or a URL.
 
-use std::{fmt, time::SystemTime};
+use std::{
+    fmt,
+    ops::RangeInclusive,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
-use redis::RedisConnectionInfo;
+use futures_util::{FutureExt, TryFutureExt};
 use uuid::Uuid;
 
 use super::{
+    auth::{CredentialsProvider, ServerAuth, UserPassword},
     endpoint::{Endpoint, Tls},
+    health::HealthCheck,
     layout::{Bucket, Keys},
-    pool::Pool,
+    pool::{Lane, Pool},
     records::{Records, Staleness},
     reply,
     router::Router,
@@ -18,6 +25,9 @@ use super::{
     topology::Topology,
 };
 use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
+
+/// A sweep reads four buckets at a step, which spreads its 64 commands over the interval.
+const SWEEP_STEPS: u8 = 16;
 
 /// Keeps sessions in Redis 7 or Valkey, where any number of processes can share them.
 ///
@@ -40,7 +50,8 @@ pub struct RedisStore {
     urls: Vec<String>,
     sentinel_service: Option<String>,
     prefix: String,
-    credentials: Option<(String, String)>,
+    credentials: Option<UserPassword>,
+    provider: Option<Arc<CredentialsProvider>>,
     database: Option<u32>,
     tls: Tls,
     records: Option<Records>,
@@ -50,7 +61,8 @@ impl RedisStore {
     /// Uses the server at `url`, or the whole cluster if that server is part of one.
     ///
     /// The URL is `redis://[user:password@]host[:port][/database]`, the same with `rediss://` for
-    /// TLS, or `unix:///path`.
+    /// TLS, or `unix:///path`. The options `?db=3` and `?ssl=true` are obeyed, and on a Unix socket
+    /// `user` and `pass`. An unknown option is an error when the store opens.
     pub fn new(url: impl Into<String>) -> Self {
         Self::cluster([url])
     }
@@ -64,6 +76,7 @@ impl RedisStore {
             sentinel_service: None,
             prefix: "subsession".into(),
             credentials: None,
+            provider: None,
             database: None,
             tls: Tls::default(),
             records: None,
@@ -97,6 +110,38 @@ impl RedisStore {
         self
     }
 
+    /// Logs in with a user and a password that change, such as a cloud's short-lived tokens. This
+    /// takes precedence over [`credentials`](Self::credentials) and the URL.
+    ///
+    /// `provider` is called for each new connection, and for each open one every `refresh_every`.
+    /// If its answer has changed, the connection logs in again without interrupting any call. It
+    /// runs on any worker and often, so it should cache its token, and give one that is valid for
+    /// longer than `refresh_every`.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # use actix_subsession::store::RedisStore;
+    /// # async fn cached_token() -> std::io::Result<String> { Ok(String::new()) }
+    /// let store = RedisStore::new("rediss://cache.example.com").credentials_provider(
+    ///     Duration::from_secs(60),
+    ///     || async { cached_token().await.map(|token| ("shop".to_owned(), token)) },
+    /// );
+    /// ```
+    #[doc(alias("iam", "entra", "token"))]
+    pub fn credentials_provider<F, E>(
+        mut self,
+        refresh_every: Duration,
+        provider: impl Fn() -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<(String, String), E>> + Send + 'static,
+        E: fmt::Display + 'static,
+    {
+        let fetch = Box::new(move || provider().map_err(|error| error.to_string()).boxed());
+        self.provider = Some(Arc::new(CredentialsProvider { fetch, refresh_every }));
+        self
+    }
+
     /// Selects a database, whatever the URL says. Default: the URL's, or 0 behind Sentinels.
     pub fn database(mut self, number: u32) -> Self {
         self.database = Some(number);
@@ -119,30 +164,56 @@ impl RedisStore {
         self
     }
 
-    fn data_login(&self, mut login: RedisConnectionInfo) -> RedisConnectionInfo {
-        if let Some((user, password)) = &self.credentials {
-            login = login.set_username(user).set_password(password);
-        }
-        if let Some(number) = self.database {
-            login = login.set_db(number.into());
-        }
-        login.set_skip_set_lib_name()
+    /// Expects this name in the certificate of every `rediss://` server, and sends it as SNI.
+    /// Default: the host that is connected to.
+    ///
+    /// Set it for a cluster or Sentinels that announce IP addresses, while the certificates name
+    /// only the service's host.
+    #[doc(alias = "sni")]
+    pub fn tls_server_name(mut self, name: impl Into<String>) -> Self {
+        self.tls.server_name = Some(name.into());
+        self
     }
 
-    async fn connect(&self) -> Result<Router, StoreError> {
+    /// How to log in to a server that holds data: the builder's settings override the URL's.
+    fn data_auth(&self, from_url: ServerAuth) -> ServerAuth {
+        let mut settings = from_url.settings.set_skip_set_lib_name();
+        if let Some((user, password)) = &self.credentials {
+            settings = settings.set_username(user).set_password(password);
+        }
+        if let Some(number) = self.database {
+            settings = settings.set_db(number.into());
+        }
+        ServerAuth { settings, provider: self.provider.clone() }
+    }
+
+    async fn connect(&self, keys: &Keys) -> Result<Router, StoreError> {
         let mut servers = Endpoint::parse_all(&self.urls, &self.tls)?;
         if servers.is_empty() {
             return Err(StoreError::failed("the list of Redis URLs is empty"));
         }
-        let pool = Pool::new();
+        if self.provider.as_ref().is_some_and(|provider| provider.refresh_every.is_zero()) {
+            return Err(StoreError::failed("`refresh_every` of the Redis credentials is zero"));
+        }
+        let mut pool = Pool::new(HealthCheck::Hello);
         let topology = if let Some(service) = &self.sentinel_service {
-            let login = self.data_login(RedisConnectionInfo::default());
-            Topology::sentinel(&pool, servers, service.clone(), login).await
+            let auth = self.data_auth(ServerAuth::default());
+            Topology::sentinel(&pool, servers, service.clone(), auth).await
         } else {
             for server in &mut servers {
-                server.login = self.data_login(server.login.clone());
+                server.auth = self.data_auth(server.auth.clone());
             }
-            Topology::direct(&pool, servers).await
+            let first = Arc::new(servers[0].clone());
+            let hello = pool.connection(&first, Lane::Read).map_err(StoreError::failed)?;
+            match Topology::direct(&pool, servers.clone()).await {
+                // A proxy refuses a command that it does not know, or hangs up.
+                Err(_) if servers.len() == 1 && hello.failed_first_check() => {
+                    let script = script::IS_REPLICA.eval(&keys.index(Bucket::FIRST));
+                    pool = Pool::new(HealthCheck::Script(Arc::new(script)));
+                    Topology::direct(&pool, servers).await
+                }
+                found => found,
+            }
         };
         let topology = topology.map_err(StoreError::failed)?;
         Ok(Router { pool, topology })
@@ -189,7 +260,7 @@ impl Store for RedisStore {
 
     async fn open(&mut self) -> Result<(), StoreError> {
         let keys = Keys::new(&self.prefix)?;
-        let router = self.connect().await?;
+        let router = self.connect(&keys).await?;
         // Each node of a cluster has its own users and settings.
         for bucket in router.topology.one_bucket_per_server() {
             check_server(&router, &keys, bucket).await?;
@@ -207,7 +278,20 @@ impl Store for RedisStore {
     }
 
     async fn claim_due(&self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.records()?.claim_due(now, limit).await
+        self.claim_due_in(Uuid::nil()..=Uuid::max(), now, limit).await
+    }
+
+    fn sweep_steps(&self) -> u8 {
+        SWEEP_STEPS
+    }
+
+    async fn claim_due_in(
+        &self,
+        ids: RangeInclusive<Uuid>,
+        now: SystemTime,
+        limit: usize,
+    ) -> Result<Vec<Uuid>, StoreError> {
+        self.records()?.claim_due(ids, now, limit).await
     }
 
     async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, StoreError> {
@@ -220,8 +304,12 @@ impl Store for RedisStore {
 
     async fn now(&self) -> Result<SystemTime, StoreError> {
         // Always the same bucket, so that on a cluster all nodes go by one server's clock.
-        let router = &self.records()?.router;
-        reply::time(router.read(Bucket::FIRST, &redis::cmd("TIME")).await?)
+        let Records { router, keys, .. } = self.records()?;
+        let time = match router.pool.health_check {
+            HealthCheck::Hello => redis::cmd("TIME"),
+            HealthCheck::Script(_) => script::TIME.eval(&keys.index(Bucket::FIRST)),
+        };
+        reply::time(router.read(Bucket::FIRST, &time).await?)
     }
 
     async fn close(&self) -> Result<(), StoreError> {

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use redis::{FromRedisValue, RedisConnectionInfo, Value};
+use redis::{FromRedisValue, Value};
 use tokio::{
     sync::{Notify, watch},
     task::AbortHandle,
@@ -10,10 +10,11 @@ use tokio::{
 };
 
 use super::{
-    connection::ServerMode,
+    auth::ServerAuth,
     endpoint::Endpoint,
+    health::ServerMode,
     layout::{BUCKETS, Bucket},
-    pool::Pool,
+    pool::{Lane, Pool},
     probe::{OPEN_TIMEOUT, REFRESH_TIMEOUT, ask, within},
     sentinels::Sentinels,
 };
@@ -38,7 +39,7 @@ impl Topology {
         let seeds: Vec<_> = seeds.into_iter().map(Arc::new).collect();
         let mut causes = Vec::new();
         for (position, seed) in seeds.iter().enumerate() {
-            let cause = match pool.connection(seed)?.mode().await {
+            let cause = match pool.connection(seed, Lane::Read)?.mode().await {
                 Ok(ServerMode::Cluster) => {
                     let mut nodes = seeds.clone();
                     nodes.rotate_left(position);
@@ -60,14 +61,14 @@ impl Topology {
         Err(causes.join("; "))
     }
 
-    /// Follows the primary that `sentinels` name for `service`, logging in to it with `login`.
+    /// Follows the primary that `sentinels` name for `service`, logging in to it with `auth`.
     pub(super) async fn sentinel(
         pool: &Pool,
         sentinels: Vec<Endpoint>,
         service: String,
-        login: RedisConnectionInfo,
+        auth: ServerAuth,
     ) -> Result<Self, String> {
-        let (sentinels, primary) = Sentinels::discover(pool, sentinels, &service, login).await?;
+        let (sentinels, primary) = Sentinels::discover(pool, sentinels, &service, auth).await?;
         let (sender, routes) = watch::channel(vec![primary; BUCKETS]);
         let following =
             sentinels.follow(move |primary| drop(sender.send_replace(vec![primary; BUCKETS])));

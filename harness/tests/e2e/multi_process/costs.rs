@@ -1,13 +1,16 @@
 //! Counts what travels between a node and Redis.
 
+use std::time::Instant;
+
+use futures_util::future::join_all;
 use harness::{
     http::Client,
-    process::Server,
+    process::{Server, wait_for},
     proxy::{Proxy, Traffic, occurrences},
-    redis::Redis,
+    redis::{Cluster, Redis},
 };
 
-use super::{browser, counter, increment, node, token};
+use super::{browser, counter, increment, node, node_with, token, wait_for_ends};
 
 const REQUESTS: usize = 50;
 const LARGE: &str = "a large value that stays as it is ";
@@ -74,4 +77,38 @@ async fn requests_that_need_no_session_reach_no_record() {
     let needless = async || (browser.get("/plain").await, counter(&server.client()).await);
     let traffic = proxy.record(repeat(needless)).await;
     assert_eq!(occurrences(&traffic.requests, ":s:"), 0);
+}
+
+#[tokio::test]
+async fn an_idle_node_sends_at_most_ten_commands_a_second() {
+    let (lone, cluster) = (Redis::start().await, Cluster::start().await);
+    let without_hello = Redis::with_config("rename-command HELLO \"\"").await;
+    let measure = async |servers: &[Redis]| {
+        let _node = node(&servers[0].url()).await;
+        let wait_for_buckets = async |count| {
+            let swept = || servers.iter().map(|server| server.calls_of("zrange")).sum::<u64>();
+            wait_for("the sweep", async || (swept() >= count).then_some(())).await;
+            // The stand-in for `HELLO` runs an `INFO`, which would pass for the harness's.
+            servers.iter().map(|server| server.commands() + server.calls_of("eval")).sum::<u64>()
+        };
+        // One whole round after the first. A busy machine makes it longer, and the rate lower.
+        let (before, started) = (wait_for_buckets(64 + 4).await, Instant::now());
+        let sent = wait_for_buckets(2 * 64 + 4).await - before;
+        sent as f64 / started.elapsed().as_secs_f64()
+    };
+    let (lone, without_hello) = ([lone], [without_hello]);
+    let rates = join_all([&lone[..], &cluster.nodes, &without_hello].map(measure)).await;
+    println!("commands a second on one server, on a cluster and without HELLO: {rates:.1?}");
+    assert!(rates.iter().all(|rate| *rate <= 10.0), "{rates:?}");
+}
+
+#[tokio::test]
+async fn a_node_ends_its_own_sessions_without_the_sweep() {
+    let redis = Redis::start().await;
+    let flags =
+        ["--parent-idle-ms", "1000", "--sleep-after-ms", "100", "--sweep-interval-ms", "86400000"];
+    let server = node_with(&redis.url(), &flags).await;
+    browser(&server).await;
+    wait_for_ends(&[&server], 2).await;
+    assert_eq!(redis.keys(), [""; 0]);
 }

@@ -1,10 +1,11 @@
-//! Sessions on a cluster and over TLS.
+//! Sessions on a cluster, over TLS and behind a proxy.
 
 use std::process::Command;
 
 use futures_util::future::join_all;
 use harness::{
     process::{Server, example_binary, wait_for},
+    proxy::Proxy,
     redis::{Certificates, Cluster, Redis},
 };
 
@@ -88,4 +89,20 @@ async fn sessions_work_over_tls_with_the_systems_authorities_and_a_password() {
 
     let untrusting = Server::try_start("kv", &["--store", &url]).await.unwrap_err().output;
     assert!(untrusting.contains("certificate") && !untrusting.contains("secret"), "{untrusting}");
+}
+
+#[tokio::test]
+async fn sessions_work_behind_a_proxy_that_refuses_hello_or_hangs_up_on_it() {
+    let redis = Redis::with_config("rename-command HELLO \"\"\nrequirepass secret").await;
+    let proxy = Proxy::start(redis.port()).await;
+    ["HELLO", "TIME", "INFO", "PING"].into_iter().for_each(|command| proxy.hang_up_on(command));
+    let url = |port| format!("redis://:secret@127.0.0.1:{port}");
+    live_and_log_out(&node(&url(redis.port())).await, &node(&url(proxy.port())).await).await;
+
+    let refusal =
+        async |url: String| Server::try_start("kv", &["--store", &url]).await.unwrap_err().output;
+    assert!(refusal(redis.url()).await.contains("requires a password"));
+    let primary = Redis::start().await;
+    redis.run(&["REPLICAOF", "127.0.0.1", &primary.port().to_string()]);
+    assert!(refusal(url(proxy.port())).await.contains("it is a replica"));
 }

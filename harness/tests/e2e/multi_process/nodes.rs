@@ -133,7 +133,8 @@ async fn ended_fires_on_every_node() {
 #[tokio::test]
 async fn each_end_event_is_sent_by_one_node_also_when_the_sessions_node_died() {
     let redis = Redis::start().await;
-    let flags = ["--child-idle-ms", "4000", "--parent-idle-ms", "5000"];
+    let flags =
+        ["--child-idle-ms", "4000", "--parent-idle-ms", "5000", "--sweep-interval-ms", "250"];
     let start = async || node_with(&redis.url(), &flags).await;
     let (doomed, one, other) = (start().await, start().await, start().await);
 

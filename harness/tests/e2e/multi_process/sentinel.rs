@@ -76,8 +76,8 @@ async fn a_sentinel_that_missed_a_failover_is_not_believed_while_the_others_hang
     let store = RedisStore::sentinel([proxy.url(), stale.url()], Replicated::SERVICE);
     let sessions = Sessions::builder().store(store).start().await.unwrap();
     proxy.set(Flow::Hung);
-    // The node reads the clock once a second, and asks the Sentinels several times meanwhile.
-    let readings = || old.calls_of("time") + new.calls_of("time");
+    // The node checks its connection once a second, and asks the Sentinels several times meanwhile.
+    let readings = || old.calls_of("hello") + new.calls_of("hello");
     let enough = readings() + 3;
     wait_for("more rounds", async || (readings() >= enough).then_some(())).await;
     create(&sessions).await;

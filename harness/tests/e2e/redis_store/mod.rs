@@ -2,6 +2,7 @@
 
 mod conformance;
 mod layout;
+mod managed;
 mod opening;
 
 use actix_subsession::store::{RedisStore, Store};

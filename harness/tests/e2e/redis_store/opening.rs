@@ -9,7 +9,7 @@ use harness::{
 
 use super::{documented_user, open};
 
-async fn assert_refused(mut store: RedisStore, cause: &str) {
+pub(super) async fn assert_refused(mut store: RedisStore, cause: &str) {
     let error = store.open().await.expect_err(cause);
     assert!(error.to_string().contains(cause), "{error}");
     let shown = format!("{error} {error:?} {store:?}");
@@ -138,4 +138,35 @@ async fn a_node_that_has_left_the_cluster_is_passed_over() {
     assert_refused(RedisStore::new(stray.url()), "no node that serves a slot").await;
     let store = open(RedisStore::cluster([stray.url(), cluster.url()])).await;
     assert!(store.list(None, 1).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn a_urls_option_is_obeyed_or_refused_by_name() {
+    let redis = Redis::start().await;
+    let with = |rest| RedisStore::new(format!("{}{rest}", redis.url()));
+    for rest in ["?db=3", "/3?db=3&ssl=false&protocol=resp3"] {
+        let store = open(with(rest)).await;
+        assert!(redis.query::<String>(&["CLIENT", "LIST"]).contains(" db=3 "));
+        store.close().await.unwrap();
+    }
+    for (rest, cause) in [
+        ("?sssl=secret", "`sssl` is unknown"),
+        ("?password=secret", "`password` is unknown"),
+        ("?secret", "not like `name=value`"),
+        ("?db=secret", "`db` must be a number"),
+        ("?ssl=secret", "`ssl` must be true or false"),
+        ("?protocol=secret", "`protocol` must be"),
+        ("/1?db=3", "`db` contradicts"),
+        ("?ssl=true&tls=false", "`tls` contradicts"),
+    ] {
+        assert_refused(with(rest), cause).await;
+    }
+    for password in ["secret/1", "12/secret", "/secret"] {
+        let url = format!("redis://user:{password}@127.0.0.1:{}", redis.port());
+        assert_refused(RedisStore::new(url), "percent-encoded, as %2F").await;
+    }
+    let socket = format!("unix://{}?user=harness&pass=harness&db=2", redis.socket().display());
+    assert_refused(RedisStore::new(format!("{socket}&ssl=true")), "`ssl` is unknown").await;
+    let _by_socket = open(RedisStore::new(socket)).await;
+    assert!(redis.query::<String>(&["CLIENT", "LIST"]).contains(" db=2 "));
 }

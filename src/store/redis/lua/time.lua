@@ -1,0 +1,2 @@
+-- KEYS: any key of the store, by which a proxy picks a server.
+return redis.call('TIME')
