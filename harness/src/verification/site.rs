@@ -17,7 +17,10 @@ use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::{PATIENCE, increment};
-use crate::{http::Client, process::wait_for};
+use crate::{
+    http::{Client, Response},
+    process::wait_for,
+};
 
 type Handler = Box<dyn FnOnce(Session, HttpRequest) -> LocalBoxFuture<'static, ()> + Send>;
 type Handlers = Mutex<HashMap<String, Handler>>;
@@ -75,6 +78,16 @@ impl Site {
         key: Option<&str>,
         handler: impl AsyncFnOnce(Session, HttpRequest) -> T + Send + 'static,
     ) -> T {
+        self.exchange(browser, key, handler).await.0
+    }
+
+    /// Like [`request`](Self::request), and also returns the response.
+    pub async fn exchange<T: Send + 'static>(
+        &self,
+        browser: &Client,
+        key: Option<&str>,
+        handler: impl AsyncFnOnce(Session, HttpRequest) -> T + Send + 'static,
+    ) -> (T, Response) {
         let (reply, answer) = oneshot::channel();
         let handler: Handler = Box::new(|session, request| {
             Box::pin(async { drop(reply.send(handler(session, request).await)) })
@@ -82,8 +95,8 @@ impl Site {
         let name = Uuid::new_v4().to_string();
         let query = key.map(|key| format!("?key={key}")).unwrap_or_default();
         self.handlers.lock().unwrap().insert(name.clone(), handler);
-        browser.at(self.port).post(&format!("/run/{name}{query}")).await.expect(200);
-        answer.await.expect("the handler has finished")
+        let response = browser.at(self.port).post(&format!("/run/{name}{query}")).await.expect(200);
+        (answer.await.expect("the handler has finished"), response)
     }
 
     /// Stops the workers at once, with whatever runs on them, and waits for their threads to end.

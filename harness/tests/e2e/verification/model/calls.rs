@@ -7,7 +7,7 @@ use actix_subsession::{
     auth::{Principal, Remember, Subject},
 };
 use fastrand::Rng;
-use serde_json::{Value, to_value};
+use serde_json::{Value, json, to_value};
 
 pub(super) const KEYS: [&str; 4] = ["a", "b", "c", "d"];
 pub(super) const ACCOUNTS: [&str; 2] = ["first", "second"];
@@ -16,6 +16,9 @@ const NAMES: [&str; 2] = ["x", "y"];
 
 pub(super) type Name = &'static str;
 pub(super) type Outcome = Result<Value, ErrorKind>;
+
+/// A login in an account's list: its key, and whether it is remembered.
+pub(super) type Listed = (Option<String>, bool);
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Call {
@@ -32,8 +35,12 @@ pub(super) enum Call {
     SetIdle(Option<u64>),
     Fork(Name),
     Renew,
-    SignIn(Name),
-    WhoIsIt,
+    /// The account, and whether to remember it.
+    Login(Name, bool),
+    Identity,
+    RunAs(Name),
+    ReleaseRunAs,
+    RevokeOthers,
     Invalidate,
 }
 
@@ -44,7 +51,7 @@ pub(super) fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
 impl Call {
     pub(super) fn draw(rng: &mut Rng, own_key: Option<Name>, timeouts: &[Option<u64>]) -> Self {
         let other_keys: Vec<_> = KEYS.into_iter().filter(|key| Some(*key) != own_key).collect();
-        match rng.u8(..36) {
+        match rng.u8(..48) {
             0..5 => Self::Entries,
             5..8 => Self::Info,
             8..10 => Self::Children,
@@ -57,8 +64,11 @@ impl Call {
             23 | 24 => Self::SetIdle(pick(rng, timeouts)),
             25 | 26 => Self::Fork(pick(rng, &other_keys)),
             27 | 28 => Self::Renew,
-            29..32 => Self::SignIn(pick(rng, &ACCOUNTS)),
-            32 | 33 => Self::WhoIsIt,
+            29..34 => Self::Login(pick(rng, &ACCOUNTS), rng.bool()),
+            34..40 => Self::Identity,
+            40 | 41 => Self::RunAs(pick(rng, &ACCOUNTS)),
+            42 | 43 => Self::ReleaseRunAs,
+            44 => Self::RevokeOthers,
             _ => Self::Invalidate,
         }
     }
@@ -96,11 +106,25 @@ impl Call {
             }
             Self::Fork(key) => to_value(session.fork(key).await.map(drop)?),
             Self::Renew => to_value(session.renew().await?),
-            Self::SignIn(name) => {
-                let principal = Principal::new(REALM, name);
-                to_value(subject.login_verified(principal, Remember::No).await.map(drop)?)
+            Self::Login(name, remember) => {
+                let remember = if remember { Remember::Yes } else { Remember::No };
+                let login = subject.login_verified(Principal::new(REALM, name), remember);
+                to_value(login.await.map(drop)?)
             }
-            Self::WhoIsIt => to_value(subject.principal().await?.as_ref().map(Principal::name)),
+            Self::Identity => to_value(subject.identity().await?.map(|it| {
+                json!({
+                    "login": it.login_id(),
+                    "account": it.real_principal().name(),
+                    "assumed": it.assumed().iter().map(Principal::name).collect::<Vec<_>>(),
+                    "time": since_start(it.authenticated_at()),
+                    "remembered": it.is_remembered(),
+                })
+            })),
+            Self::RunAs(name) => to_value(subject.run_as(Principal::new(REALM, name)).await?),
+            Self::ReleaseRunAs => {
+                to_value(subject.release_run_as().await?.as_ref().map(Principal::name))
+            }
+            Self::RevokeOthers => to_value(subject.revoke_others().await?),
             Self::Invalidate => to_value(session.invalidate().await?),
         };
         Ok(answer.unwrap())

@@ -2,10 +2,12 @@
 //! agree, and in the end nothing may be left.
 
 mod calls;
-mod family;
+mod cookies;
+mod events;
 mod node;
 mod reference;
 mod run;
+mod settings;
 
 use std::collections::BTreeSet;
 
@@ -35,7 +37,8 @@ async fn sessions_in_memory_agree_with_the_reference() {
     let reached = check("memory", 1, 8).await;
     // Or the agreement would prove little. The replay of one seed need not reach everything.
     let wanted = "Aborted AlreadyExists Ended NoResponse Renewed TooManyChildren created renewed \
-                  evicted idle invalidated lifetime parent_ended revoked shutdown";
+                  evicted idle invalidated lifetime parent_ended revoked shutdown \
+                  Unauthenticated remembered";
     let missed: Vec<_> = wanted.split(' ').filter(|kind| !reached.contains(*kind)).collect();
     assert!(missed.is_empty() || seeds(8).count() < 8, "never reached: {missed:?}");
 }

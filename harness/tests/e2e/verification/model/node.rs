@@ -7,11 +7,11 @@ use std::{
 
 use actix_subsession::{
     Events, Sessions, WhenFull,
-    auth::{Auth, Subject},
+    auth::{Auth, Principal, Subject},
     test::Clock,
 };
 use harness::{
-    http::Client,
+    http::{Client, Response},
     verification::{Anybody, Site, Storage},
 };
 use tokio::{
@@ -20,17 +20,9 @@ use tokio::{
 };
 
 use super::{
-    calls::{Call, Name, Outcome, REALM},
-    family::{CHILD_IDLE, GRACE, LIFETIME, MAX_CHILDREN, PARENT_IDLE},
+    calls::{Call, Listed, Name, Outcome, REALM},
+    settings::{CHILD_IDLE, GRACE, LIFETIME, MAX_CHILDREN, PARENT_IDLE, REMEMBER_FOR, Variant},
 };
-
-/// The settings that vary with the seed.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Variant {
-    pub(super) sleep_after: u64,
-    pub(super) dedicated_threads: usize,
-    pub(super) evicts: bool,
-}
 
 pub(super) struct Node {
     pub(super) sessions: Sessions,
@@ -46,6 +38,7 @@ impl Node {
             .child_idle(millis(CHILD_IDLE))
             .parent_idle(millis(PARENT_IDLE))
             .lifetime(millis(LIFETIME))
+            .remember_for(millis(REMEMBER_FOR))
             .renewal_grace(millis(GRACE))
             .sleep_after(millis(variant.sleep_after))
             .dedicated_threads(variant.dedicated_threads)
@@ -58,9 +51,18 @@ impl Node {
         Self { auth, events: sessions.events(), site: Arc::new(Site::start(&sessions)), sessions }
     }
 
+    /// The account's logins, sorted.
+    pub(super) async fn logins(&self, account: Name) -> Vec<Listed> {
+        let logins = self.auth.logins(&Principal::new(REALM, account)).await.unwrap();
+        let listed = logins.iter().map(|it| (it.key().map(String::from), it.outlives_session()));
+        let mut listed: Vec<_> = listed.collect();
+        listed.sort();
+        listed
+    }
+
     /// Sends a request whose handler makes the calls that it is told to.
     pub(super) fn begin(&self, browser: Client, key: Option<Name>, start: SystemTime) -> Request {
-        let (orders, mut inbox) = mpsc::unbounded_channel::<Order>();
+        let (commands, mut inbox) = mpsc::unbounded_channel::<Command>();
         let (site, auth) = (self.site.clone(), self.auth.clone());
         let response = tokio::spawn(async move {
             let handler = async move |session, _| {
@@ -70,29 +72,29 @@ impl Node {
                 }
                 subject
             };
-            (site.request(&browser, key, handler).await, browser)
+            site.exchange(&browser, key, handler).await
         });
-        Request { orders, response }
+        Request { commands, response }
     }
 }
 
-type Order = (Call, bool, oneshot::Sender<Outcome>);
+type Command = (Call, bool, oneshot::Sender<Outcome>);
 
 pub(super) struct Request {
-    orders: mpsc::UnboundedSender<Order>,
-    response: JoinHandle<(Subject, Client)>,
+    commands: mpsc::UnboundedSender<Command>,
+    response: JoinHandle<(Subject, Response)>,
 }
 
 impl Request {
     pub(super) async fn call(&self, call: Call, passive: bool) -> Outcome {
         let (reply, answer) = oneshot::channel();
-        self.orders.send((call, passive, reply)).unwrap();
+        self.commands.send((call, passive, reply)).unwrap();
         answer.await.unwrap()
     }
 
-    /// Lets the handler return. Gives its handle, and the browser with the cookie it has now.
-    pub(super) async fn finish(self) -> (Subject, Client) {
-        drop(self.orders);
+    /// Lets the handler return. Gives its handle, and the response.
+    pub(super) async fn finish(self) -> (Subject, Response) {
+        drop(self.commands);
         self.response.await.unwrap()
     }
 }

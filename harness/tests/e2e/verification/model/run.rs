@@ -1,31 +1,32 @@
 //! One seed: draws the steps, and takes each on the library and on the reference.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
-    mem,
+    collections::BTreeSet,
     sync::Arc,
     thread,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, SystemTime},
 };
 
 use actix_subsession::{
-    EndReason, Error, Event, SessionId,
+    EndReason, Error,
     auth::{Principal, Subject},
     test::{self, Clock, Footprint},
 };
 use fastrand::Rng;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use harness::{
-    http::Client,
     process::wait_for,
-    verification::{PATIENCE, Site, Storage},
+    verification::{Site, Storage},
 };
+use serde_json::Value;
 
 use super::{
     calls::{ACCOUNTS, Call, KEYS, Outcome, REALM, pick},
-    family::{Happening, LIFETIME},
-    node::{self, Node, Request, Variant},
-    reference::{Cookie, Handle, Reference, Token},
+    cookies::Jar,
+    events::assert_events,
+    node::{self, Node, Request},
+    reference::{CookieChange, Handle, Reference},
+    settings::{LIFETIME, Variant},
 };
 
 /// A handle that has outlived its response, perhaps with a call to `ended` under way.
@@ -43,19 +44,21 @@ pub(super) struct Run<'a> {
     start: SystemTime,
     nodes: Vec<Node>,
     reference: Reference,
-    /// Every cookie that was set, oldest first.
-    cookies: Vec<(Token, Client)>,
-    requests: Vec<(Handle, Request, Client)>,
+    /// The browser's cookies after each response that set one, oldest first.
+    jars: Vec<Jar>,
+    /// The library's id of each login that was seen, and the reference's.
+    login_ids: Vec<(Value, Value)>,
+    requests: Vec<(Handle, Request, Jar)>,
     sockets: Vec<Socket>,
-    story: Story,
+    log: StepLog,
     /// The kinds of error and event that have come up.
     pub(super) reached: BTreeSet<String>,
 }
 
 /// The steps so far, printed if the run fails.
-struct Story(Vec<String>);
+struct StepLog(Vec<String>);
 
-impl Drop for Story {
+impl Drop for StepLog {
     fn drop(&mut self) {
         if thread::panicking() {
             eprintln!("{}\nthe run began with {}", self.0[1..].join("\n"), self.0[0]);
@@ -82,17 +85,18 @@ impl<'a> Run<'a> {
             start: clock.now(),
             clock,
             nodes,
-            reference: Reference { evicts: variant.evicts, ..Reference::default() },
-            cookies: Vec::new(),
+            reference: Reference::new(variant.evicts),
+            jars: Vec::new(),
+            login_ids: Vec::new(),
             requests: Vec::new(),
             sockets: Vec::new(),
             reached: BTreeSet::new(),
-            story: Story(vec![format!("SEEDS={seed}: {variant:?}")]),
+            log: StepLog(vec![format!("SEEDS={seed}: {variant:?}")]),
         }
     }
 
-    fn tell(&mut self, step: String) {
-        self.story.0.push(format!("{:>7} ms: {step}", self.reference.now));
+    fn record(&mut self, step: String) {
+        self.log.0.push(format!("{:>7} ms: {step}", self.reference.now));
     }
 
     /// On Redis a last access may lag by 5% of the idle timeout, so there the clock moves in larger
@@ -118,9 +122,10 @@ impl<'a> Run<'a> {
             88..96 => self.compare().await,
             96 | 97 => {
                 let account = pick(&mut self.rng, &ACCOUNTS);
-                self.tell(format!("revoke {account}"));
-                self.reference.revoke(account);
-                self.nodes[0].auth.revoke_all(&Principal::new(REALM, account)).await.unwrap();
+                self.record(format!("revoke {account}"));
+                let principal = Principal::new(REALM, account);
+                let revoked = self.nodes[0].auth.revoke_all(&principal).await.unwrap();
+                assert_eq!(revoked, self.reference.revoke_all(account));
             }
             98 => self.replace_server().await,
             _ => self.restart().await,
@@ -132,15 +137,24 @@ impl<'a> Run<'a> {
         self.clock.advance(Duration::from_millis(span));
     }
 
-    /// Mostly with a recent cookie, which may have been replaced or have expired by now.
-    async fn begin_request(&mut self) {
+    /// Mostly a recent one, whose cookies may have been replaced or have expired by now.
+    fn draw_jar(&mut self) -> Jar {
         let age = pick(&mut self.rng, &[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2, 3, 5, usize::MAX]);
-        let (token, browser) = self.cookies.iter().rev().nth(age).cloned().unzip();
-        let browser = browser.unwrap_or_else(|| Client::new(0));
+        self.jars.iter().rev().nth(age).cloned().unwrap_or_default()
+    }
+
+    async fn begin_request(&mut self) {
+        let mut jar = self.draw_jar();
+        match self.rng.u8(..16) {
+            // The browser has restarted.
+            0 => jar.0[0] = None,
+            1 => jar.0[1] = self.draw_jar().0[1].take(),
+            _ => {}
+        }
         let key = (self.rng.u8(..4) > 0).then(|| pick(&mut self.rng, &KEYS));
         let node = &self.nodes[self.rng.usize(..self.nodes.len())];
-        let request = node.begin(browser.with_copied_cookies(), key, self.start);
-        self.requests.push((Handle::new(token, key), request, browser));
+        let request = node.begin(jar.client(), key, self.start);
+        self.requests.push((Handle::new(jar.tokens(), key), request, jar));
         self.continue_request(self.requests.len() - 1).await;
     }
 
@@ -149,23 +163,34 @@ impl<'a> Run<'a> {
         let timeouts = &timeouts[..if self.has_exact_clocks() { 3 } else { 2 }];
         let call = Call::draw(&mut self.rng, handle.key, timeouts);
         let passive = self.rng.u8(..8) == 0 && !matches!(call, Call::SetIdle(_));
-        self.tell(format!("{call:?}{} on {handle:?}", if passive { ", passive," } else { "" }));
+        self.record(format!("{call:?}{} on {handle:?}", if passive { ", passive," } else { "" }));
         (call, passive)
     }
 
-    fn agree(&mut self, actual: Outcome, expected: Outcome) {
+    fn agree(&mut self, mut actual: Outcome, mut expected: Outcome) {
+        let take_id = |it: &mut Outcome| Some(it.as_mut().ok()?.get_mut("login")?.take());
+        let ids = take_id(&mut actual).zip(take_id(&mut expected));
         assert_eq!(actual, expected);
-        self.reached.extend(actual.err().map(|kind| format!("{kind:?}")));
+        if let Some(ids) = ids {
+            let is_consistent = |known: &(Value, Value)| (known.0 == ids.0) == (known.1 == ids.1);
+            assert!(self.login_ids.iter().all(is_consistent), "{ids:?} in {:?}", self.login_ids);
+            self.login_ids.push(ids);
+        }
+        self.reached.extend(match actual {
+            Err(kind) => Some(format!("{kind:?}")),
+            Ok(answer) if answer["remembered"] == true => Some("remembered".into()),
+            Ok(answer) => answer["assumed"].get(0).map(|_| "assumed".into()),
+        });
     }
 
     async fn continue_request(&mut self, index: usize) {
-        let (mut handle, request, browser) = self.requests.remove(index);
+        let (mut handle, request, jar) = self.requests.remove(index);
         for _ in 0..self.rng.u8(1..4) {
             let (call, passive) = self.draw_call(&handle);
             let expected = self.reference.call(&mut handle, call, passive);
             self.agree(request.call(call, passive).await, expected);
         }
-        self.requests.push((handle, request, browser));
+        self.requests.push((handle, request, jar));
         // A request need not see what another node does after it began, so there none stays open.
         if self.nodes.len() > 1 || self.requests.len() > 3 || self.rng.u8(..4) > 0 {
             self.finish_request().await;
@@ -173,27 +198,24 @@ impl<'a> Run<'a> {
     }
 
     async fn finish_request(&mut self) {
-        let (mut handle, request, before) = self.requests.pop().unwrap();
-        self.tell(format!("respond to {handle:?}"));
-        let (subject, after) = request.finish().await;
-        match handle.cookie {
-            Cookie::Kept => assert_eq!(after.cookies(), before.cookies()),
-            Cookie::Removed => assert!(after.cookies().is_empty()),
-            Cookie::Set(token) => {
-                assert!(after.cookies().len() == 1 && after.cookies() != before.cookies());
-                self.cookies.push((token, after));
-            }
+        let (mut handle, request, mut jar) = self.requests.pop().unwrap();
+        self.record(format!("respond to {handle:?}"));
+        let (subject, response) = request.finish().await;
+        jar.update(&response, handle.cookie_changes());
+        if handle.cookie_changes().iter().any(|change| matches!(change, CookieChange::Set(_))) {
+            self.jars.push(jar);
         }
         handle.has_responded = true;
         let mut socket = Socket { handle, subject, watch: None };
-        let is_in = self.reference.admit(&socket.handle, false).is_ok();
+        let is_in = self.reference.is_admitted(&mut socket.handle);
         if is_in && socket.handle.has_seen_its_session() && self.rng.u8(..10) == 0 {
-            self.tell("it waits for the end".into());
+            self.record("it waits for the end".into());
             let session = socket.subject.session().passive();
             let mut watch = async move { session.ended().await }.boxed_local();
             assert!((&mut watch).now_or_never().is_none());
             // Behind the wait in the parent's queue, so the wait is in place afterwards.
             socket.subject.session().passive().info().await.unwrap();
+            self.reference.call(&mut socket.handle, Call::Info, true).unwrap();
             socket.watch = Some(watch);
         }
         self.sockets.insert(0, socket);
@@ -213,15 +235,17 @@ impl<'a> Run<'a> {
         self.sockets.insert(index, socket);
     }
 
-    /// Lets the timers run, and compares the events, the listing and the waits for an end.
+    /// Lets the timers run, and compares the events, the listings and the waits for an end.
     async fn compare(&mut self) {
-        self.tell("compare".into());
+        self.record("compare".into());
         self.compare_events().await;
         let listed = self.nodes[0].sessions.list(None, usize::MAX).await.unwrap();
-        let live = self.reference.families.iter().filter(|family| family.is_live());
-        assert_eq!(listed.len(), live.count());
+        assert_eq!(listed.len(), self.reference.live_parents());
+        for account in ACCOUNTS {
+            assert_eq!(self.nodes[0].logins(account).await, self.reference.logins(account));
+        }
         for socket in &mut self.sockets {
-            if self.reference.admit(&socket.handle, false).is_ok() {
+            if self.reference.is_admitted(&mut socket.handle) {
                 assert!(socket.watch.as_mut().and_then(FutureExt::now_or_never).is_none());
             } else if let Some(watch) = socket.watch.take() {
                 watch.await.unwrap();
@@ -230,44 +254,12 @@ impl<'a> Run<'a> {
     }
 
     async fn compare_events(&mut self) {
-        let families = self.reference.families.iter_mut();
-        let expected: Vec<_> = families.map(|family| mem::take(&mut family.events)).collect();
-        let (mut events, deadline) = (Vec::new(), Instant::now() + PATIENCE / 4);
-        loop {
-            for node in &mut self.nodes {
-                // After a shutdown there are no timers to wait for.
-                let _ = test::settle(&node.sessions).await;
-                events.extend(std::iter::from_fn(|| node.events.try_recv()).map(Result::unwrap));
-            }
-            // A node's own sweep may have claimed a record, and still be at it.
-            if events.len() >= expected.iter().map(Vec::len).sum::<usize>()
-                || Instant::now() > deadline
-            {
-                break;
-            }
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-        let mut actual = BTreeMap::<SessionId, Vec<_>>::new();
-        for event in events {
-            actual.entry(event.id().parent()).or_default().push(describe(&event));
-        }
-        self.reached.extend(actual.values().flatten().map(|(_, what, _)| what.clone()));
-        assert_eq!(self.canonical(actual.into_values().collect()), self.canonical(expected));
+        let expected = self.reference.take_events();
+        self.reached.extend(expected.iter().flatten().map(|(_, what, _)| what.clone()));
+        assert_events(&mut self.nodes, expected).await;
     }
 
-    /// No order is promised among parents, among nodes, or among siblings that expire together.
-    fn canonical(&self, mut families: Vec<Vec<Happening>>) -> Vec<Vec<Happening>> {
-        let is_loose =
-            |(key, what, _): &Happening| self.nodes.len() > 1 || (key.is_some() && what == "idle");
-        for events in &mut families {
-            events.chunk_by_mut(|a, b| is_loose(a) && is_loose(b)).for_each(<[_]>::sort);
-        }
-        families.retain(|events| !events.is_empty());
-        families.sort();
-        families
-    }
-
-    async fn come_to_rest(&mut self) {
+    async fn finish_and_compare(&mut self) {
         while !self.requests.is_empty() {
             self.finish_request().await;
         }
@@ -275,30 +267,30 @@ impl<'a> Run<'a> {
     }
 
     async fn replace_server(&mut self) {
-        self.come_to_rest().await;
-        self.tell("replace the HTTP server".into());
+        self.finish_and_compare().await;
+        self.record("replace the HTTP server".into());
         let node = &mut self.nodes[0];
         node.site.stop().await;
         node.site = Arc::new(Site::start(&node.sessions));
     }
 
     async fn restart(&mut self) {
-        self.come_to_rest().await;
-        self.tell("restart".into());
+        self.finish_and_compare().await;
+        self.record("restart".into());
         self.sockets.clear();
         if self.rng.bool() {
             self.nodes[0].site.stop().await;
         }
         self.nodes[0].sessions.shutdown().await.unwrap();
-        for family in self.reference.families.iter_mut().filter(|_| !self.storage.is_durable()) {
-            family.end(None, EndReason::Shutdown);
+        if !self.storage.is_durable() {
+            self.reference.shut_down();
         }
         self.compare_events().await;
         self.nodes[0] = Node::start(self.storage, &self.clock, self.variant).await;
     }
 
     pub(super) async fn end(&mut self) {
-        self.come_to_rest().await;
+        self.finish_and_compare().await;
         self.advance(LIFETIME);
         self.compare().await;
         for node in &self.nodes {
@@ -316,10 +308,4 @@ impl<'a> Run<'a> {
         self.compare_events().await;
         assert_eq!(self.storage.redis_keys(), [""; 0]);
     }
-}
-
-fn describe(event: &Event) -> Happening {
-    let what = event.reason().map_or(event.kind().to_string(), |reason| reason.to_string());
-    let last = event.entries().unwrap().into_iter().map(|(name, n)| (name, n.as_u64().unwrap()));
-    (event.id().key().map(String::from), what, last.collect())
 }
