@@ -1,7 +1,7 @@
 //! What the randomised, fault and load checks share. `docs/testing.md` describes them.
 
 mod faulty;
-mod site;
+mod server;
 
 use std::{env, ops::Range, time::Duration};
 
@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 pub use self::{
     faulty::{Fault, Faults},
-    site::Site,
+    server::TestServer,
 };
 use crate::redis::Redis;
 

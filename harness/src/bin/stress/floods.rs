@@ -5,7 +5,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use harness::{
     http::Client,
     process::wait_for,
-    verification::{Fault, Faults, Site, Storage, increment},
+    verification::{Fault, Faults, Storage, TestServer, increment},
 };
 use uuid::Uuid;
 
@@ -50,16 +50,16 @@ pub(crate) async fn run(storage: &Storage, requests: usize) {
     let faults = Faults::default();
     let builder = storage.builder_with(&faults).max_waiting_per_parent(256);
     let sessions = builder.start().await.unwrap();
-    let site = Site::start(&sessions);
-    let (bystander, flooder) = (site.client(), site.client());
+    let server = TestServer::start(&sessions);
+    let (bystander, flooder) = (server.client(), server.client());
     bystander.post("/incr").await.expect(200);
     let keep = async |session: Session, _| (session.create().await.unwrap(), session);
-    let (info, session) = site.request(&flooder, None, keep).await;
+    let (info, session) = server.request(&flooder, None, keep).await;
     let victim = Victim { sessions, bystander, requests };
 
     let made_up = || format!("__Host-session={}.{}", Uuid::new_v4(), "A".repeat(43));
     let with_made_up_cookies = async |_| {
-        let browser = site.client().with_header("Cookie", &[made_up(), made_up()].join("; "));
+        let browser = server.client().with_header("Cookie", &[made_up(), made_up()].join("; "));
         assert_eq!(browser.get("/n").await.expect(200).body, "null");
     };
     victim.flood("requests with made-up cookies", with_made_up_cookies).await;

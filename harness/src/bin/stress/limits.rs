@@ -4,7 +4,7 @@ use std::{fmt::Debug, sync::mpsc, time::Duration};
 
 use actix_subsession::{Builder, Error, ErrorKind, Session, Sessions};
 use futures_util::FutureExt;
-use harness::verification::{Fault, Faults, PATIENCE, Site, Storage, increment};
+use harness::verification::{Fault, Faults, PATIENCE, Storage, TestServer, increment};
 use serde_json::Value;
 use tokio::{
     sync::oneshot,
@@ -79,8 +79,8 @@ impl Refusals {
 }
 
 async fn key_bytes(sessions: &Sessions, _: &Session) -> Refusals {
-    let (site, mut refusals) = (Site::start(sessions), Refusals::default());
-    let response = site.client().post(&format!("/incr?key={}", "k".repeat(1280))).await;
+    let (server, mut refusals) = (TestServer::start(sessions), Refusals::default());
+    let response = server.client().post(&format!("/incr?key={}", "k".repeat(1280))).await;
     assert_eq!(response.header("set-cookie"), None);
     refusals.add(response.expect(400).body);
     refusals
@@ -168,12 +168,12 @@ async fn pile_up(session: &Session, calls: usize) -> Refusals {
 
 async fn waiting_per_parent(sessions: &Sessions, _: &Session) -> Refusals {
     // On a worker, which has the route and so is refused without a wait.
-    let site = Site::start(sessions);
+    let server = TestServer::start(sessions);
     let handler = async |session: Session, _| {
         session.create().await.unwrap();
         pile_up(&session, 10_240).await
     };
-    site.request(&site.client(), None, handler).await.numbering(10_240 - 1023)
+    server.request(&server.client(), None, handler).await.numbering(10_240 - 1023)
 }
 
 async fn waiting_on_supervisor(_: &Sessions, session: &Session) -> Refusals {
@@ -182,9 +182,9 @@ async fn waiting_on_supervisor(_: &Sessions, session: &Session) -> Refusals {
 }
 
 async fn store_timeout(sessions: &Sessions, faults: &Faults) -> Refusals {
-    let (site, mut refusals) = (Site::start(sessions), Refusals::default());
-    let browser = site.client();
-    let created = site.request(&browser, None, async |it, _| it.create().await).await;
+    let (server, mut refusals) = (TestServer::start(sessions), Refusals::default());
+    let browser = server.client();
+    let created = server.request(&browser, None, async |it, _| it.create().await).await;
     faults.set(created.unwrap().id(), Fault::Stall);
     let response = timeout(Duration::from_secs(20), browser.post("/incr")).await.unwrap();
     assert_eq!(response.header("set-cookie"), None);

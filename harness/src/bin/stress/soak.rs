@@ -16,7 +16,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use harness::{
     http::Client,
     process::wait_for,
-    verification::{Anybody, Site, Storage, increment},
+    verification::{Anybody, Storage, TestServer, increment},
 };
 use tokio::time::{MissedTickBehavior, interval};
 
@@ -58,7 +58,7 @@ async fn warm_up(sessions: &Sessions) {
 /// Returns the heap after each second.
 async fn churn(
     sessions: &Sessions,
-    site: &Site,
+    server: &TestServer,
     seconds: usize,
     clock: Option<&Clock>,
 ) -> Vec<usize> {
@@ -69,9 +69,9 @@ async fn churn(
     for second in 0..seconds {
         let numbers = second * BROWSERS_A_SECOND..(second + 1) * BROWSERS_A_SECOND;
         let arrivals = stream::iter(numbers).map(async |number| {
-            let (browser, auth) = (site.client(), auth.clone());
+            let (browser, auth) = (server.client(), auth.clone());
             let handler = async move |session, _| arrive(session, auth, number).await;
-            site.request(&browser, Some("shop"), handler).await;
+            server.request(&browser, Some("shop"), handler).await;
             browser
         });
         earlier.push_back(arrivals.buffer_unordered(4).collect().await);
@@ -118,9 +118,9 @@ pub(crate) async fn run(storage: &Storage, seconds: usize, clock: Option<Clock>)
         builder = builder.clock(clock.clone());
     }
     let sessions = builder.start().await.unwrap();
-    let site = Site::start(&sessions);
+    let server = TestServer::start(&sessions);
     warm_up(&sessions).await;
-    let samples = within(64 * MIB, churn(&sessions, &site, seconds, clock.as_ref())).await;
+    let samples = within(64 * MIB, churn(&sessions, &server, seconds, clock.as_ref())).await;
 
     let (middle, last) = samples[seconds / 3..].split_at(seconds / 3);
     let (middle, last) = (median(middle), median(last));

@@ -17,7 +17,7 @@ use futures_util::{FutureExt, future::join_all};
 use harness::{
     http::Client,
     process::wait_for,
-    verification::{Fault, Faults, Site, Storage, increment, seeds},
+    verification::{Fault, Faults, Storage, TestServer, increment, seeds},
 };
 use tokio::{join, task::yield_now};
 
@@ -29,11 +29,11 @@ async fn count(session: &Session) -> u64 {
     session.get("n").await.unwrap().unwrap_or(0)
 }
 
-/// A browser and a handle on its parent, whose actor runs on a worker of `site`.
-async fn hosted(site: &Site) -> (Client, Session) {
-    let browser = site.client();
+/// A browser and a handle on its parent, whose actor runs on a worker of `server`.
+async fn hosted(server: &TestServer) -> (Client, Session) {
+    let browser = server.client();
     let create = async |session: Session, _| session.create().await.map(|_| session);
-    let session = site.request(&browser, None, create).await.unwrap();
+    let session = server.request(&browser, None, create).await.unwrap();
     (browser, session)
 }
 
@@ -91,8 +91,8 @@ async fn a_panic_in_a_closure_or_hook_fails_that_call_alone(storage: Storage) {
     let clock = Clock::new();
     let builder = storage.builder().clock(clock.clone());
     let sessions = builder.on_birth(|key, _| panic!("planted for {key}")).start().await.unwrap();
-    let site = Site::start(&sessions);
-    for session in [hosted(&site).await.1, sessions.create().await.unwrap()] {
+    let server = TestServer::start(&sessions);
+    for session in [hosted(&server).await.1, sessions.create().await.unwrap()] {
         increment(&session).await.unwrap();
         // At once, so that with a store good and bad calls share commits.
         let pairs = (0..50).map(async |way| join!(panic_in(way, &session), increment(&session)));
@@ -137,8 +137,8 @@ impl Realm for Fragile {
 async fn a_panic_in_a_realm_fails_that_call_alone() {
     let sessions = Sessions::builder().start().await.unwrap();
     let auth = Auth::builder(&sessions).realm("realm", Fragile).build().unwrap();
-    let site = Site::start(&sessions);
-    let browser = site.client();
+    let server = TestServer::start(&sessions);
+    let browser = server.client();
     let handler = async move |session, _| {
         let subject = auth.subject(session);
         let log_in = |account| subject.login(Credentials::new(account, "secret"), Remember::No);
@@ -147,7 +147,7 @@ async fn a_panic_in_a_realm_fails_that_call_alone() {
         let failures = [log_in("cursed").await.err(), subject.has_role("any").await.err()];
         (failures.map(|error| error.unwrap().kind()), subject.principal().await.unwrap())
     };
-    let (failures, principal) = site.request(&browser, None, handler).await;
+    let (failures, principal) = server.request(&browser, None, handler).await;
     assert_eq!(failures, [ErrorKind::Panicked; 2]);
     assert_eq!(principal.unwrap().name(), "customer");
     assert_eq!(browser.post("/incr").await.json(), 2);
@@ -157,8 +157,8 @@ on_stores!([file, redis] a_panic_in_the_store_fails_that_call_alone);
 async fn a_panic_in_the_store_fails_that_call_alone(storage: Storage) {
     let (faults, clock) = (Faults::default(), Clock::new());
     let sessions = storage.builder_with(&faults).clock(clock.clone()).start().await.unwrap();
-    let site = Site::start(&sessions);
-    let ((_, victim), (_, bystander)) = (hosted(&site).await, hosted(&site).await);
+    let server = TestServer::start(&sessions);
+    let ((_, victim), (_, bystander)) = (hosted(&server).await, hosted(&server).await);
     let id = id_of(&victim).await;
     let cases = [
         (Fault::PanicBeforeCommit, ErrorKind::OutcomeUnknown),
@@ -183,8 +183,8 @@ async fn workers_that_stop_under_load_lose_no_write_and_repeat_none(storage: Sto
     let clock = Clock::new();
     let sessions = storage.builder().clock(clock.clone()).start().await.unwrap();
     for seed in seeds(6) {
-        let site = Site::start(&sessions);
-        let parents = join_all((0..4).map(async |_| hosted(&site).await.1)).await;
+        let server = TestServer::start(&sessions);
+        let parents = join_all((0..4).map(async |_| hosted(&server).await.1)).await;
         let (waiting, calls, has_stopped) = (Cell::new(0), Cell::new(0), Cell::new(false));
         let writer = async |session: &Session| {
             let (mut sure, mut unsure, mut afterwards) = (0, 0, 0);
@@ -221,7 +221,7 @@ async fn workers_that_stop_under_load_lose_no_write_and_repeat_none(storage: Sto
             let wanted = Rng::with_seed(seed).u32(..100);
             let is_loaded = || waiting.get() == parents.len() && calls.get() >= wanted;
             wait_for("some load", async || is_loaded().then_some(())).await;
-            site.stop().await;
+            server.stop().await;
             has_stopped.set(true);
         };
         in_time(async { join!(join_all(load), stop) }).await;
@@ -283,8 +283,8 @@ async fn a_shutdown_under_load_keeps_exactly_the_acknowledged_writes(storage: St
         let builder = storage.builder().dedicated_threads(rng.usize(..2));
         let sleep_after = rng.bool().then_some(Duration::ZERO);
         let sessions = builder.sleep_after(sleep_after).start().await.unwrap();
-        let (site, mut events) = (Site::start(&sessions), sessions.events());
-        let parents = join_all((0..4).map(|_| hosted(&site))).await;
+        let (server, mut events) = (TestServer::start(&sessions), sessions.events());
+        let parents = join_all((0..4).map(|_| hosted(&server))).await;
         let ids = join_all(parents.iter().map(|(_, session)| id_of(session))).await;
 
         let (total, is_over) = (Cell::new(0), AtomicBool::new(false));

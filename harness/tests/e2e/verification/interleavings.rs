@@ -7,7 +7,7 @@ use actix_subsession::{
     test::{self, Browser, Clock},
 };
 use futures_util::FutureExt;
-use harness::verification::{Fault, Faults, Site, Storage, increment};
+use harness::verification::{Fault, Faults, Storage, TestServer, increment};
 use serde_json::Value;
 
 use super::{id_of, in_time};
@@ -63,12 +63,12 @@ on_stores!([file, redis] the_last_access_survives_a_server_that_stops_before_the
 async fn the_last_access_survives_a_server_that_stops_before_the_shutdown(storage: Storage) {
     let clock = Clock::new();
     let sessions = storage.builder().clock(clock.clone()).start().await.unwrap();
-    let site = Site::start(&sessions);
-    let browser = site.client();
-    let id = site.request(&browser, None, async |it, _| it.create().await).await.unwrap();
+    let server = TestServer::start(&sessions);
+    let browser = server.client();
+    let id = server.request(&browser, None, async |it, _| it.create().await).await.unwrap();
     clock.advance(Duration::from_secs(1));
     browser.get("/n").await.expect(200);
-    site.stop().await;
+    server.stop().await;
     sessions.shutdown().await.unwrap();
 
     let sessions = storage.builder().clock(clock.clone()).start().await.unwrap();

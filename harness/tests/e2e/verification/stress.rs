@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use actix_subsession::{Session, Sessions};
-use harness::verification::Site;
+use harness::verification::TestServer;
 
 fn stress(arguments: &[&str]) {
     let output = Command::new(env!("CARGO_BIN_EXE_stress")).args(arguments).output().unwrap();
@@ -33,12 +33,12 @@ fn the_heap_levels_off_in_a_short_soak_and_nothing_is_left() {
 #[tokio::test]
 async fn the_agents_that_a_client_gives_its_children_count_towards_the_limits() {
     let sessions = Sessions::builder().max_parent_bytes(4096).start().await.unwrap();
-    let site = Site::start(&sessions);
-    let (browser, mut agents) = (site.client(), 0);
+    let server = TestServer::start(&sessions);
+    let (browser, mut agents) = (server.client(), 0);
     for key in 0..40 {
         let browser = browser.with_header("User-Agent", &format!("{key:x>256}"));
         let create = async |session: Session, _| session.create().await;
-        let created = site.request(&browser, Some(&key.to_string()), create).await;
+        let created = server.request(&browser, Some(&key.to_string()), create).await;
         agents += created.map_or(0, |info| info.user_agent().unwrap().len());
     }
     assert!((2048..4096).contains(&agents), "{agents}");

@@ -12,7 +12,7 @@ use actix_subsession::{
 };
 use harness::{
     http::{Client, Response},
-    verification::{Anybody, Site, Storage},
+    verification::{Anybody, Storage, TestServer},
 };
 use tokio::{
     sync::{mpsc, oneshot},
@@ -28,7 +28,7 @@ pub(super) struct Node {
     pub(super) sessions: Sessions,
     pub(super) auth: Auth,
     pub(super) events: Events,
-    pub(super) site: Arc<Site>,
+    pub(super) server: Arc<TestServer>,
 }
 
 impl Node {
@@ -48,7 +48,12 @@ impl Node {
             if variant.evicts { WhenFull::EvictLeastRecentlyUsed } else { WhenFull::Refuse };
         let sessions = builder.when_full(when_full).start().await.unwrap();
         let auth = Auth::builder(&sessions).realm(REALM, Anybody).build().unwrap();
-        Self { auth, events: sessions.events(), site: Arc::new(Site::start(&sessions)), sessions }
+        Self {
+            auth,
+            events: sessions.events(),
+            server: Arc::new(TestServer::start(&sessions)),
+            sessions,
+        }
     }
 
     /// The account's logins, sorted.
@@ -63,7 +68,7 @@ impl Node {
     /// Sends a request whose handler makes the calls that it is told to.
     pub(super) fn begin(&self, browser: Client, key: Option<Name>, start: SystemTime) -> Request {
         let (commands, mut inbox) = mpsc::unbounded_channel::<Command>();
-        let (site, auth) = (self.site.clone(), self.auth.clone());
+        let (server, auth) = (self.server.clone(), self.auth.clone());
         let response = tokio::spawn(async move {
             let handler = async move |session, _| {
                 let subject = auth.subject(session);
@@ -72,7 +77,7 @@ impl Node {
                 }
                 subject
             };
-            site.exchange(&browser, key, handler).await
+            server.exchange(&browser, key, handler).await
         });
         Request { commands, response }
     }

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use futures_util::{FutureExt, future::LocalBoxFuture};
 use harness::{
     process::wait_for,
-    verification::{Site, Storage},
+    verification::{Storage, TestServer},
 };
 use serde_json::Value;
 
@@ -270,8 +270,8 @@ impl<'a> Run<'a> {
         self.finish_and_compare().await;
         self.record("replace the HTTP server".into());
         let node = &mut self.nodes[0];
-        node.site.stop().await;
-        node.site = Arc::new(Site::start(&node.sessions));
+        node.server.stop().await;
+        node.server = Arc::new(TestServer::start(&node.sessions));
     }
 
     async fn restart(&mut self) {
@@ -279,7 +279,7 @@ impl<'a> Run<'a> {
         self.record("restart".into());
         self.sockets.clear();
         if self.rng.bool() {
-            self.nodes[0].site.stop().await;
+            self.nodes[0].server.stop().await;
         }
         self.nodes[0].sessions.shutdown().await.unwrap();
         if !self.storage.is_durable() {

@@ -27,7 +27,7 @@ type Handlers = Mutex<HashMap<String, Handler>>;
 
 /// Two workers on a free loopback port, with the child picked by `?key=`. `/incr` adds 1 to the
 /// attribute `n`, and `/n` reads it.
-pub struct Site {
+pub struct TestServer {
     port: u16,
     handle: ServerHandle,
     handlers: Arc<Handlers>,
@@ -39,7 +39,7 @@ thread_local! {
     static SIGN_OF_LIFE: Cell<Option<Arc<()>>> = const { Cell::new(None) };
 }
 
-impl Site {
+impl TestServer {
     /// Serves `sessions`.
     pub fn start(sessions: &Sessions) -> Self {
         let middleware = sessions.middleware().select(Select::query("key"));
@@ -107,7 +107,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for TestServer {
     fn drop(&mut self) {
         drop(self.handle.stop(false));
     }
