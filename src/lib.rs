@@ -51,7 +51,7 @@ pub mod messages;
 mod metrics;
 mod model;
 mod session;
-mod sessions;
+
 pub mod store;
 pub mod test;
 mod web;
@@ -62,8 +62,8 @@ pub use config::{Config, CookieConfig, SameSite};
 pub use error::{Error, ErrorKind};
 pub use events::{Events, Missed};
 pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
-pub use session::Session;
-pub use sessions::Sessions;
+pub use session::{Session, Sessions};
+
 #[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
 pub use web::Bridge;
 pub use web::{

@@ -1,3 +1,5 @@
+//! What a principal may do, and the optional cache of it.
+
 use std::{
     collections::{BTreeMap, HashMap},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -34,9 +36,9 @@ impl Grants {
 }
 
 /// The grants of a principal and its aliases.
-pub(super) struct Held(pub(super) Vec<Arc<Grants>>);
+pub(super) struct EffectiveGrants(pub(super) Vec<Arc<Grants>>);
 
-impl Held {
+impl EffectiveGrants {
     pub(super) fn has_role(&self, role: &str) -> bool {
         self.0.iter().flat_map(|grants| &grants.roles).any(|held| held == role)
     }
@@ -50,18 +52,18 @@ impl Held {
 pub(super) struct GrantCache {
     pub(super) keep_for: Millis,
     pub(super) capacity: usize,
-    state: Mutex<State>,
+    state: Mutex<CacheState>,
 }
 
 #[derive(Default)]
-struct State {
-    entries: HashMap<Principal, Entry>,
+struct CacheState {
+    entries: HashMap<Principal, CacheEntry>,
     by_age: BTreeMap<u64, Principal>,
     insertions: u64,
     invalidations: u64,
 }
 
-struct Entry {
+struct CacheEntry {
     grants: Arc<Grants>,
     expires: Millis,
     insertion: u64,
@@ -72,7 +74,7 @@ impl GrantCache {
         Self { keep_for, capacity, state: Mutex::default() }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, CacheState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -111,17 +113,17 @@ impl GrantCache {
 
     pub(super) fn invalidate_all(&self) {
         let mut state = self.state();
-        *state = State { invalidations: state.invalidations + 1, ..State::default() };
+        *state = CacheState { invalidations: state.invalidations + 1, ..CacheState::default() };
     }
 }
 
-impl State {
+impl CacheState {
     fn insert(&mut self, principal: &Principal, grants: Arc<Grants>, expires: Millis) {
         self.remove(principal);
         self.insertions += 1;
         let insertion = self.insertions;
         self.by_age.insert(insertion, principal.clone());
-        self.entries.insert(principal.clone(), Entry { grants, expires, insertion });
+        self.entries.insert(principal.clone(), CacheEntry { grants, expires, insertion });
     }
 
     fn remove(&mut self, principal: &Principal) {

@@ -1,3 +1,5 @@
+//! A snapshot of who is logged in.
+
 use std::{sync::Arc, time::SystemTime};
 
 use super::{LoginId, Principal};
@@ -7,7 +9,6 @@ use crate::model::{Login, to_system_time};
 #[derive(Debug, Clone)]
 pub struct Identity {
     pub(super) login: Arc<Login>,
-    pub(super) is_remembered: bool,
 }
 
 impl Identity {
@@ -33,12 +34,12 @@ impl Identity {
 
     /// Whether it logged in during this session. If not, it is only remembered.
     pub fn is_authenticated(&self) -> bool {
-        !self.is_remembered
+        self.login.is_authenticated()
     }
 
     /// Whether it is known from the remember-me cookie alone.
     pub fn is_remembered(&self) -> bool {
-        self.is_remembered
+        !self.is_authenticated()
     }
 
     /// When it last proved who it is.

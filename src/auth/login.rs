@@ -2,16 +2,12 @@
 
 use std::sync::Arc;
 
-use uuid::Uuid;
-
 use super::{
-    Credentials, Identity, LoginOn, Principal, Subject,
-    cap::Place,
-    subject::{login_needed, look},
+    Credentials, Identity, LoginOn, Principal, Subject, cap::CapSlot, subject::login_needed,
 };
 use crate::{
     EndReason, Error, ErrorKind, Session,
-    model::{Login, PARENT, Serial, SessionData, SessionMut},
+    model::{Login, LoginRole, PARENT, Serial, SessionData, SessionMut},
     session::CallKind,
 };
 
@@ -27,19 +23,19 @@ pub enum Remember {
 }
 
 /// What a login finds in its place.
-struct Former {
+struct PreviousLogins {
     held: Option<Arc<Login>>,
     remembered: Option<Arc<Login>>,
 }
 
-impl Former {
+impl PreviousLogins {
     fn logins(&self) -> impl Iterator<Item = &Arc<Login>> {
         self.held.iter().chain(&self.remembered)
     }
 
     /// Whether a login of `principal` would carry one of them on.
     fn is_continued_by(&self, principal: &Principal) -> bool {
-        self.logins().any(|login| login.principal == *principal && !login.is_link)
+        self.logins().any(|login| login.principal == *principal && !login.is_link())
     }
 }
 
@@ -67,7 +63,7 @@ impl Subject {
     /// # Errors
     /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
     /// `InvalidInput` for [`Remember::Yes`] with a token in a header; `NoResponse` if the response
-    /// has left.
+    /// has been sent.
     pub async fn login_verified(
         &self,
         principal: Principal,
@@ -87,82 +83,87 @@ impl Subject {
             let message = "remember-me needs a cookie, and this token travels in a header";
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
-        let (holder, request_state) = (self.holder(), self.session.request_state());
-        let held = look(&holder, |session| session.login().cloned()).await?.flatten();
-        let former = Former { held, remembered: self.remembered_login().await? };
-        let expected = Place::inherited_if(former.is_continued_by(&principal));
+        let (login_session, request_state) = (self.login_session(), self.session.request_state());
+        let held = login_session.read_if_live(|session| session.login().cloned()).await?.flatten();
+        let previous = PreviousLogins { held, remembered: self.remembered_login().await? };
+        let expected = CapSlot::inherited_if(previous.is_continued_by(&principal));
         let mut login = Login {
-            id: self.auth.admit(&principal, expected).await?,
+            id: self.auth.check_cap(&principal, expected).await?,
             principal,
             aliases,
             assumed: Vec::new(),
             authenticated: request_state.sessions.engine().now(),
             client: request_state.client(),
-            remembered_in: None,
-            is_link: false,
+            role: LoginRole::Authenticated { remembered_in: None },
         };
 
-        let was_remembered = former.remembered.as_ref().map(|old| old.principal == login.principal);
-        let mut place = Place::New;
-        holder.untie();
+        let was_remembered =
+            previous.remembered.as_ref().map(|old| old.principal == login.principal);
+        let mut slot = CapSlot::New;
+        login_session.unlink();
         if remember == Remember::Yes || was_remembered == Some(true) {
-            let (parent, taken) = store_copy(&holder, login.clone()).await?;
-            (login.remembered_in, place) = (Some(parent), taken);
+            let (parent, was_own) = login_session.remember(login.clone()).await?;
+            login.role = LoginRole::Authenticated { remembered_in: Some(parent) };
+            slot = CapSlot::inherited_if(was_own);
         } else if was_remembered == Some(false) {
             // Or the former user would be back when this session expires.
-            forget_copy(&holder).await?;
+            login_session.forget_remembered().await?;
         }
-        if let Err(error) = self.complete(&holder, &login, &former, place).await {
-            self.withdraw(&holder, &login).await;
+        if let Err(error) = self.complete(&login_session, &login, &previous, slot).await {
+            self.roll_back(&login_session, &login).await;
             return Err(error);
         }
         tracing::debug!(login = %login.id, realm = login.principal.realm(), "logged in");
-        Ok(Identity { login: Arc::new(login), is_remembered: false })
+        Ok(Identity { login: Arc::new(login) })
     }
 
     async fn complete(
         &self,
-        holder: &Session,
+        login_session: &Session,
         login: &Login,
-        former: &Former,
-        place_of_copy: Place,
+        previous: &PreviousLogins,
+        remembered_slot: CapSlot,
     ) -> Result<(), Error> {
         let (new, login_on) = (login.clone(), self.auth.0.login_on);
-        let remembered = former.remembered.clone();
-        let installing = holder.call(CallKind::Renew, move |session| {
+        let remembered = previous.remembered.clone();
+        let installing = login_session.call(CallKind::Renew, move |session| {
             // Of logins that race for one place, only one may inherit it. So that of a remembered
             // login goes with its copy alone.
             let is_own =
-                |old: &Arc<Login>| old.principal == new.principal && old.remembered_in.is_none();
-            let place =
-                if session.login().is_some_and(is_own) { Place::Inherited } else { place_of_copy };
+                |old: &Arc<Login>| old.principal == new.principal && old.remembered_in().is_none();
+            let slot = if session.login().is_some_and(is_own) {
+                CapSlot::Inherited
+            } else {
+                remembered_slot
+            };
             install(session, new.clone(), remembered.as_deref(), login_on)
-                .map(|ended| (ended, place))
+                .map(|ended| (ended, slot))
         });
-        let (ended, place) = installing.await?;
-        holder.request_state().leave_behind(ended);
+        let (ended, slot) = installing.await?;
+        login_session.mark_ended(ended);
 
         // The former login may live on elsewhere: as a copy whose cookie was lost, or in the session
         // that the browser had before it restarted.
-        let lives_on = former.logins().filter(|old| old.remembered_in.is_some());
+        let lives_on = previous.logins().filter(|old| old.remembered_in().is_some());
         let mut lives_on: Vec<_> = lives_on.map(|old| (old.id, &old.principal)).collect();
         lives_on.dedup();
         for (id, principal) in lives_on {
             self.auth.revoke_where(principal, move |other| other == id).await?;
         }
-        self.auth.enforce_cap(login, place).await
+        self.auth.enforce_cap(login, slot).await
     }
 
     /// Takes back as much of a failed login as came about. The caller has the error to report.
-    async fn withdraw(&self, holder: &Session, login: &Login) {
+    async fn roll_back(&self, login_session: &Session, login: &Login) {
         let id = login.id;
-        let removal = holder.call(CallKind::Read, move |session| match session.login() {
-            Some(held) if held.id == id => session.set_login(None),
-            _ => Ok(()),
-        });
+        let removal =
+            login_session.call(CallKind::WriteIfPresent, move |session| match session.login() {
+                Some(held) if held.id == id => session.set_login(None),
+                _ => Ok(()),
+            });
         let mut outcome = removal.await;
-        if login.remembered_in.is_some() {
-            outcome = outcome.and(forget_copy(holder).await);
+        if login.remembered_in().is_some() {
+            outcome = outcome.and(login_session.forget_remembered().await);
         }
         if let Err(error) = outcome {
             tracing::debug!(login = %id, %error, "a failed login could not be taken back");
@@ -173,7 +174,7 @@ impl Subject {
     /// forgets it if it was remembered. Any other session with the same login ends too. It is no
     /// error if nobody is logged in.
     pub async fn logout(&self) -> Result<(), Error> {
-        self.holder().invalidate().await
+        self.login_session().invalidate().await
     }
 
     /// Acts as `principal`, with its grants alone, until [`release_run_as`](Self::release_run_as).
@@ -183,7 +184,7 @@ impl Subject {
     ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated; `Setup` if the [`Auth`](super::Auth)
-    /// lacks the principal's realm; `NoResponse` if the response has left.
+    /// lacks the principal's realm; `NoResponse` if the response has been sent.
     pub async fn run_as(&self, principal: Principal) -> Result<(), Error> {
         self.auth.check_realm(principal.realm())?;
         let identity = self.require_authenticated().await?;
@@ -194,7 +195,7 @@ impl Subject {
     /// principal. `None`, and no change, if there is none.
     ///
     /// # Errors
-    /// `Unauthenticated` unless the subject is authenticated; `NoResponse` if the response has left.
+    /// `Unauthenticated` unless the subject is authenticated; `NoResponse` if the response has been sent.
     pub async fn release_run_as(&self) -> Result<Option<Principal>, Error> {
         let identity = self.require_authenticated().await?;
         if identity.assumed().is_empty() {
@@ -208,8 +209,8 @@ impl Subject {
         identity: &Identity,
         change: impl Fn(&mut Vec<Principal>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let (holder, id) = (self.holder(), identity.login.id);
-        let changing = holder.call(CallKind::Renew, move |session| {
+        let (login_session, id) = (self.login_session(), identity.login.id);
+        let changing = login_session.call(CallKind::Renew, move |session| {
             let held = session.login().filter(|login| login.id == id).ok_or_else(login_needed)?;
             let mut login = Login::clone(held);
             let answer = change(&mut login.assumed);
@@ -226,10 +227,10 @@ fn install(
     remembered: Option<&Login>,
     login_on: LoginOn,
 ) -> Result<Vec<Serial>, Error> {
-    let is_own = |former: &Login| former.principal == login.principal;
+    let is_own = |previous: &Login| previous.principal == login.principal;
     // A child without a login may have its attributes from the parent.
-    let former = session.login().or(session.parent().root.login.as_ref()).map(Arc::as_ref);
-    if former.is_none_or(is_own) && (session.login().is_some() || remembered.is_none_or(is_own)) {
+    let previous = session.login().or(session.parent().root.login.as_ref()).map(Arc::as_ref);
+    if previous.is_none_or(is_own) && (session.login().is_some() || remembered.is_none_or(is_own)) {
         return session.set_login(Some(login)).map(|()| Vec::new());
     }
     session.set_login_afresh(login)?;
@@ -241,21 +242,4 @@ fn install(
     let ended = sessions.filter(|data| shared_it(data)).map(|data| data.serial).collect();
     session.end_where(EndReason::Invalidated, shared_it);
     Ok(ended)
-}
-
-/// Remembers `login` under a new remember-me token. Returns the parent that holds the copy, and
-/// the place that it took.
-async fn store_copy(holder: &Session, login: Login) -> Result<(Uuid, Place), Error> {
-    let copy = holder.remembered();
-    let storing = copy.call(CallKind::Renew, move |session| {
-        let parent = session.parent().id;
-        let is_own = session.login().is_some_and(|old| old.principal == login.principal);
-        let login = Login { remembered_in: Some(parent), ..login.clone() };
-        session.set_login(Some(login)).map(|()| (parent, Place::inherited_if(is_own)))
-    });
-    storing.await
-}
-
-async fn forget_copy(holder: &Session) -> Result<(), Error> {
-    holder.remembered().end(|session| session.end(EndReason::Invalidated)).await
 }

@@ -17,7 +17,7 @@ use super::{Auth, Principal, Subject};
 use crate::{
     EndReason, Error, ErrorKind, SessionId,
     model::{Key, Login, Millis, Parent, ParentKind, SessionData, StepContext, to_system_time},
-    session::AT_ONCE,
+    session::CONCURRENT_CALLS,
 };
 
 /// The public id of one login. It opens nothing, and is safe to show and to log.
@@ -40,7 +40,7 @@ impl FromStr for LoginId {
     }
 }
 
-/// Facts about one login of a principal. A session's login and its remembered copy are one.
+/// The metadata of one login of a principal. A session's login and its remembered copy are one.
 #[derive(Debug, Clone)]
 pub struct LoginInfo {
     login: Arc<Login>,
@@ -107,16 +107,16 @@ fn is_of(login: &Login, principal: &Principal) -> bool {
 }
 
 fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
-    let is_copy = parent.kind == ParentKind::Remember;
+    let is_remembered = parent.kind == ParentKind::Remember;
     let found = parent.sessions().filter_map(|(key, data)| {
         let login = data.login.as_ref().filter(|login| is_of(login, principal))?;
         Some(LoginInfo {
             login: login.clone(),
             key: key.filter(|key| **key != Key::of_remembered_parent()).cloned(),
-            session: (!is_copy).then(|| parent.id_of(key, data)),
+            session: (!is_remembered).then(|| parent.id_of(key, data)),
             accessed: data.accessed,
-            outlives_session: is_copy,
-            is_authenticated: !is_copy && !login.is_link,
+            outlives_session: is_remembered,
+            is_authenticated: login.is_authenticated(),
         })
     });
     found.collect()
@@ -124,7 +124,7 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
 
 impl Auth {
     /// The principal's logins on all nodes, oldest first, found through an index. Sessions that only
-    /// run as it are not among them. Listing moves no clock.
+    /// run as it are not among them. Listing resets no idle timeout.
     ///
     /// # Errors
     /// If the store fails, and after shutdown has begun.
@@ -136,7 +136,7 @@ impl Auth {
                 logins_in(parent, &principal)
             })
         });
-        let found: Vec<_> = looks.buffer_unordered(AT_ONCE).try_concat().await?;
+        let found: Vec<_> = looks.buffer_unordered(CONCURRENT_CALLS).try_concat().await?;
         let mut by_id = BTreeMap::<Uuid, LoginInfo>::new();
         for info in found {
             by_id.entry(info.login.id).and_modify(|known| known.merge(&info)).or_insert(info);
@@ -180,9 +180,9 @@ impl Auth {
             sessions.end_where(parent, EndReason::Revoked, holds_target)
         });
         // One parent's failure must not spare the others.
-        let outcomes: Vec<_> = endings.buffer_unordered(AT_ONCE).collect().await;
+        let outcomes: Vec<_> = endings.buffer_unordered(CONCURRENT_CALLS).collect().await;
         let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
-        let revoked = ended.filter(|login| is_target(login) && !login.is_link);
+        let revoked = ended.filter(|login| is_target(login) && !login.is_link());
         Ok(revoked.map(|login| login.id).collect::<BTreeSet<_>>().len())
     }
 }

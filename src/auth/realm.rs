@@ -1,3 +1,5 @@
+//! Sources of accounts, and how several of them decide on a login.
+
 use std::{error::Error as StdError, fmt, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::{FutureExt, future::BoxFuture};
@@ -104,20 +106,20 @@ pub enum Strategy {
     All,
 }
 
-type Answer<'a, T> = BoxFuture<'a, Result<T, RealmError>>;
+type RealmFuture<'a, T> = BoxFuture<'a, Result<T, RealmError>>;
 
 /// [`Realm`] as an object. Each call starts inside its future, where a panic is caught.
 trait AnyRealm: Send + Sync {
-    fn authenticate<'a>(&'a self, credentials: &'a Credentials) -> Answer<'a, Option<String>>;
-    fn grants<'a>(&'a self, name: &'a str) -> Answer<'a, Grants>;
+    fn authenticate<'a>(&'a self, credentials: &'a Credentials) -> RealmFuture<'a, Option<String>>;
+    fn grants<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Grants>;
 }
 
 impl<R: Realm> AnyRealm for R {
-    fn authenticate<'a>(&'a self, credentials: &'a Credentials) -> Answer<'a, Option<String>> {
+    fn authenticate<'a>(&'a self, credentials: &'a Credentials) -> RealmFuture<'a, Option<String>> {
         Box::pin(async move { Realm::authenticate(self, credentials).await })
     }
 
-    fn grants<'a>(&'a self, name: &'a str) -> Answer<'a, Grants> {
+    fn grants<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Grants> {
         Box::pin(async move { Realm::grants(self, name).await })
     }
 }
@@ -183,7 +185,7 @@ impl Realms {
         }
     }
 
-    async fn ask<T>(&self, realm: &str, question: Answer<'_, T>) -> Result<T, Error> {
+    async fn ask<T>(&self, realm: &str, question: RealmFuture<'_, T>) -> Result<T, Error> {
         let answer = tokio::time::timeout(self.timeout, AssertUnwindSafe(question).catch_unwind());
         let (message, cause) = match answer.await {
             Ok(Ok(Ok(answer))) => return Ok(answer),

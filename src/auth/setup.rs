@@ -1,3 +1,5 @@
+//! The settings of one system's logins.
+
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
@@ -23,9 +25,9 @@ pub enum LoginOn {
 /// Give it to an `App` or a `Scope` with `app_data`; the innermost counts, and is also an extractor.
 /// A login from a realm that it does not have counts as none. Clones are cheap and share everything.
 #[derive(Clone)]
-pub struct Auth(pub(super) Arc<Settings>);
+pub struct Auth(pub(super) Arc<AuthSettings>);
 
-pub(super) struct Settings {
+pub(super) struct AuthSettings {
     pub(super) sessions: Sessions,
     pub(super) realms: Realms,
     pub(super) login_on: LoginOn,
@@ -37,7 +39,7 @@ pub(super) struct Settings {
 impl Auth {
     /// Starts with no realm, no login page, no cap on logins and no cache.
     pub fn builder(sessions: &Sessions) -> AuthBuilder {
-        AuthBuilder(Settings {
+        AuthBuilder(AuthSettings {
             sessions: sessions.clone(),
             realms: Realms::new(),
             login_on: LoginOn::default(),
@@ -63,7 +65,7 @@ impl Auth {
     }
 
     pub(super) async fn grants(&self, principal: &Principal) -> Result<Arc<Grants>, Error> {
-        let Settings { sessions, realms, cache, .. } = &*self.0;
+        let AuthSettings { sessions, realms, cache, .. } = &*self.0;
         match cache {
             Some(cache) => cache.get_or_ask(principal, sessions.engine().now(), realms).await,
             None => realms.grants(principal).await.map(Arc::new),
@@ -89,7 +91,7 @@ impl Auth {
 /// Sets up an [`Auth`].
 #[derive(Debug)]
 #[must_use]
-pub struct AuthBuilder(Settings);
+pub struct AuthBuilder(AuthSettings);
 
 impl AuthBuilder {
     /// Adds a realm. Its `name` is stored with each login, so keep it across releases.
@@ -144,7 +146,7 @@ impl AuthBuilder {
     /// `Setup`, with the remedy, if there is no realm, two share a name, a limit or span is zero, or
     /// the login page is no path.
     pub fn build(self) -> Result<Auth, Error> {
-        let Settings { realms, login_page, cap, cache, .. } = &self.0;
+        let AuthSettings { realms, login_page, cap, cache, .. } = &self.0;
         let is_repeated = |name: &&str| realms.names().filter(|other| other == name).count() > 1;
         if realms.names().next().is_none() {
             return Err(bad("an `Auth` needs a realm; add one with `realm`".into()));
@@ -169,7 +171,7 @@ pub(super) fn bad(message: String) -> Error {
     Error::new(ErrorKind::Setup, message)
 }
 
-impl fmt::Debug for Settings {
+impl fmt::Debug for AuthSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Auth")
             .field("realms", &self.realms.names().collect::<Vec<_>>())

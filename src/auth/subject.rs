@@ -1,24 +1,22 @@
+//! Who uses a session, and what that principal may do.
+
 use std::{
     fmt,
     sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
 };
 
-use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::Held};
-use crate::{
-    Error, ErrorKind, Session,
-    model::{Login, SessionMut},
-    session::{CallError, CallKind},
-};
+use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::EffectiveGrants};
+use crate::{Error, ErrorKind, Session, model::Login};
 
 /// Whoever uses the selected session: a principal, or nobody.
 ///
 /// A handler gets it as an argument, behind the session middleware and with an [`Auth`] in the
 /// `app_data`. Like a [`Session`] it is a handle that can be cloned and sent to other tasks. Each
 /// call looks at the login as it is now, so after a logout or a revocation every check fails. A
-/// handle that a renewal has shut out sees nobody.
+/// handle that has lost access through a renewal sees nobody.
 ///
 /// Roles and permissions are those of the principal in effect, also if it is only remembered. The
-/// realm is asked once for a request, and for each check after the response has left.
+/// realm is asked once for a request, and for each check after the response has been sent.
 ///
 /// # Errors
 /// Besides those listed with it, a call can fail like one of a [`Session`], and with `Unavailable`
@@ -30,22 +28,23 @@ pub struct Subject {
     is_passive: bool,
     /// Kept, so that it stays on the remembered login that it has seen.
     remembered: Arc<OnceLock<Session>>,
-    asked: Option<RequestGrantCache>,
+    request_grants: Option<RequestGrantCache>,
 }
 
 /// The grants that one request has asked for, shared by its guards and extractors.
 #[derive(Clone, Default)]
-pub(crate) struct RequestGrantCache(Arc<Mutex<Vec<Answer>>>);
+pub(crate) struct RequestGrantCache(Arc<Mutex<Vec<CachedGrants>>>);
 
-type Answer = (Auth, Principal, Arc<Grants>);
+type CachedGrants = (Auth, Principal, Arc<Grants>);
 
 impl RequestGrantCache {
-    fn answers(&self) -> MutexGuard<'_, Vec<Answer>> {
+    fn answers(&self) -> MutexGuard<'_, Vec<CachedGrants>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     async fn grants(&self, auth: &Auth, principal: &Principal) -> Result<Arc<Grants>, Error> {
-        let is_it = |(of, whose, _): &&Answer| Arc::ptr_eq(&of.0, &auth.0) && whose == principal;
+        let is_it =
+            |(of, whose, _): &&CachedGrants| Arc::ptr_eq(&of.0, &auth.0) && whose == principal;
         if let Some((.., grants)) = self.answers().iter().find(is_it) {
             return Ok(grants.clone());
         }
@@ -58,12 +57,16 @@ impl RequestGrantCache {
 impl Subject {
     pub(super) fn new(auth: Auth, session: Session) -> Self {
         let remembered = Arc::default();
-        Self { auth, session, is_passive: false, remembered, asked: None }
+        Self { auth, session, is_passive: false, remembered, request_grants: None }
     }
 
-    /// The subject of a request, whose guards and extractors share `asked`.
-    pub(crate) fn in_request(auth: Auth, session: Session, asked: RequestGrantCache) -> Self {
-        Self { asked: Some(asked), ..Self::new(auth, session) }
+    /// The subject of a request, whose guards and extractors share `request_grants`.
+    pub(crate) fn in_request(
+        auth: Auth,
+        session: Session,
+        request_grants: RequestGrantCache,
+    ) -> Self {
+        Self { request_grants: Some(request_grants), ..Self::new(auth, session) }
     }
 
     /// The selected session.
@@ -71,14 +74,14 @@ impl Subject {
         &self.session
     }
 
-    /// The same subject with calls that move no idle clock, for polling.
+    /// The same subject with calls that do not reset the idle timeout, for polling.
     #[must_use]
     pub fn passive(&self) -> Self {
         Self { session: self.session.passive(), is_passive: true, ..self.clone() }
     }
 
     /// The session that holds the login.
-    pub(super) fn holder(&self) -> Session {
+    pub(super) fn login_session(&self) -> Session {
         match self.auth.0.login_on {
             LoginOn::Selected => self.session.clone(),
             LoginOn::Parent => self.session.parent(),
@@ -87,47 +90,55 @@ impl Subject {
 
     /// Who it is, and how that is known; `None` for nobody.
     pub async fn identity(&self) -> Result<Option<Identity>, Error> {
-        let login_on = self.auth.0.login_on;
-        // Through the selected session, whose clock must move and whose handle outlives a renewal.
-        let held = look(&self.session, move |session| match login_on {
-            LoginOn::Selected => session.data().map(|data| data.login.clone()),
-            LoginOn::Parent => {
-                session.parent().is_live().then(|| session.parent().root.login.clone())
+        let Some(found) = self.find_login().await? else { return Ok(None) };
+        let login = match &found {
+            SessionLogin::Authenticated(login) => Some(login.clone()),
+            SessionLogin::Link(link) => {
+                self.remembered_login().await?.filter(|login| login.principal == link.principal)
             }
-        });
-        let Some(held) = held.await? else { return Ok(None) };
-        let is_unclaimed = matches!(held, Some(None));
-        let identity = match held.flatten() {
-            Some(login) if !login.is_link => Identity { login, is_remembered: false },
-            mark => match self.remembered_login().await? {
-                Some(login) if mark.is_none_or(|mark| mark.principal == login.principal) => {
-                    Identity { login, is_remembered: true }
-                }
-                _ => return Ok(None),
-            },
+            SessionLogin::NoSession | SessionLogin::NoLogin => self.remembered_login().await?,
         };
+        let Some(identity) = login.map(|login| Identity { login }) else { return Ok(None) };
         let is_ours = |principal: &Principal| self.auth.0.realms.has(principal.realm());
         if !(is_ours(identity.real_principal()) && is_ours(identity.principal())) {
             return Ok(None);
         }
-        if identity.is_remembered {
-            let holder = self.holder();
-            holder.tie_to(&identity.login);
-            if is_unclaimed {
-                // Any call leaves the mark, and the request may make no other.
-                look(&holder, |_| ()).await?;
+        if identity.is_remembered() {
+            let session = self.login_session();
+            session.link_to(&identity.login);
+            if matches!(found, SessionLogin::NoLogin) {
+                session.write_link().await?;
             }
         }
         Ok(Some(identity))
+    }
+
+    /// `None` if the handle has lost access.
+    async fn find_login(&self) -> Result<Option<SessionLogin>, Error> {
+        let login_on = self.auth.0.login_on;
+        // Through the selected session: it counts as used, and its handle outlives a renewal.
+        let finding = self.session.read_if_live(move |session| {
+            let data = match login_on {
+                LoginOn::Selected => session.data(),
+                LoginOn::Parent => session.parent().is_live().then(|| &session.parent().root),
+            };
+            match data.map(|data| data.login.clone()) {
+                None => SessionLogin::NoSession,
+                Some(None) => SessionLogin::NoLogin,
+                Some(Some(login)) if login.is_link() => SessionLogin::Link(login),
+                Some(Some(login)) => SessionLogin::Authenticated(login),
+            }
+        });
+        finding.await
     }
 
     pub(super) async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
         if self.session.request_state().remember_me().is_none() {
             return Ok(None);
         }
-        let copy = self.remembered.get_or_init(|| self.holder().remembered());
-        let copy = if self.is_passive { &copy.passive() } else { copy };
-        Ok(look(copy, |session| session.login().cloned()).await?.flatten())
+        let remembered = self.remembered.get_or_init(|| self.login_session().remembered());
+        let remembered = if self.is_passive { &remembered.passive() } else { remembered };
+        Ok(remembered.read_if_live(|session| session.login().cloned()).await?.flatten())
     }
 
     /// The principal in effect, authenticated or only remembered; `None` for nobody.
@@ -140,13 +151,13 @@ impl Subject {
         Ok(self.identity().await?.is_some_and(|identity| identity.is_authenticated()))
     }
 
-    /// Whether the principal has `role`. Nobody has none.
+    /// Whether the principal has `role`. It is `false` if no one is logged in.
     pub async fn has_role(&self, role: &str) -> Result<bool, Error> {
         let Some(identity) = self.identity().await? else { return Ok(false) };
         Ok(self.grants(&identity).await?.has_role(role))
     }
 
-    /// Whether one of the principal's permissions implies `wanted`. Nobody has none.
+    /// Whether one of the principal's permissions implies `wanted`. It is `false` if no one is logged in.
     pub async fn has_permission(&self, wanted: &Permission) -> Result<bool, Error> {
         let Some(identity) = self.identity().await? else { return Ok(false) };
         Ok(self.grants(&identity).await?.permits(wanted))
@@ -178,29 +189,26 @@ impl Subject {
         permit_if(self.grants(&identity).await?.permits(wanted)).map(|()| identity)
     }
 
-    pub(super) async fn grants(&self, identity: &Identity) -> Result<Held, Error> {
-        let asked = self.asked.as_ref().filter(|_| self.session.request_state().is_open());
+    pub(super) async fn grants(&self, identity: &Identity) -> Result<EffectiveGrants, Error> {
+        let request_grants =
+            self.request_grants.as_ref().filter(|_| self.session.request_state().is_open());
         let mut held = Vec::new();
         for principal in identity.in_effect() {
-            held.push(match asked {
-                Some(asked) => asked.grants(&self.auth, principal).await?,
+            held.push(match request_grants {
+                Some(request_grants) => request_grants.grants(&self.auth, principal).await?,
                 None => self.auth.grants(principal).await?,
             });
         }
-        Ok(Held(held))
+        Ok(EffectiveGrants(held))
     }
 }
 
-/// Reads from the session. `None` if it has ended, or a renewal has shut the handle out.
-pub(super) async fn look<T: Send + 'static>(
-    session: &Session,
-    look: impl Fn(&SessionMut<'_, '_>) -> T + Send + 'static,
-) -> Result<Option<T>, Error> {
-    match session.try_call(CallKind::Read, move |session| Ok(look(session))).await {
-        Ok(seen) => Ok(Some(seen)),
-        Err(CallError::Refused(_)) => Ok(None),
-        Err(CallError::Error(error)) => Err(error),
-    }
+/// What the session that would hold the login has in it.
+enum SessionLogin {
+    NoSession,
+    NoLogin,
+    Link(Arc<Login>),
+    Authenticated(Arc<Login>),
 }
 
 pub(super) fn login_needed() -> Error {

@@ -1,6 +1,11 @@
-//! Who may use which session.
+//! Admission: which caller may use which session.
+//!
+//! A request's first call presents a secret. Later calls name the generation of the token that was
+//! accepted, and the serial of the child that the handle has seen. That is how an outdated handle
+//! is told from a current one.
 
 use super::{Digest, EndReason, Key, Lifecycle, Parent, ParentKind, Serial, StepContext};
+use crate::{Error, ErrorKind};
 
 /// Why a caller should be let in.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -34,10 +39,31 @@ pub(crate) enum AccessDenied {
     /// The handle was opened with a token that has since been replaced.
     Superseded,
     Ended(EndReason),
+    /// The call needs a new token, and the response has been sent. The request finds this out itself.
+    NoResponse,
+}
+
+impl From<AccessDenied> for Error {
+    fn from(denied: AccessDenied) -> Self {
+        match denied {
+            AccessDenied::Ended(reason) => {
+                Self::new(ErrorKind::Ended, format!("the session has ended ({reason})"))
+            }
+            AccessDenied::Unknown => Self::new(ErrorKind::NotFound, "the session does not exist"),
+            AccessDenied::JustRenewed | AccessDenied::Superseded => {
+                Self::new(ErrorKind::Renewed, "another request has replaced the session's token")
+            }
+            AccessDenied::NoResponse => Self::new(
+                ErrorKind::NoResponse,
+                "this call needs to send a new session token, and there is no response left to \
+                 carry it; call `create` or `renew` before the handler returns",
+            ),
+        }
+    }
 }
 
 impl Parent {
-    /// Judges a claim on the session `key`. Returns the child's position if it is alive.
+    /// Decides on access to the session `key`. Returns the child's position if it is alive.
     pub(super) fn admit(
         &self,
         access: &AccessRequest,

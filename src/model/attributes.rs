@@ -1,3 +1,5 @@
+//! The attributes of one session, packed into one buffer.
+
 use std::{ops::Range, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};

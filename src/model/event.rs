@@ -1,3 +1,5 @@
+//! What subscribers are told: creations, renewals and ends.
+
 use std::{collections::BTreeMap, fmt, sync::Arc, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -21,8 +23,8 @@ pub enum EndReason {
     ParentEnded,
     /// A child made room for another.
     Evicted,
-    /// Its login was revoked. From [`ended`](crate::Session::ended), also: a renewal shut the
-    /// handle out.
+    /// Its login was revoked. From [`ended`](crate::Session::ended), also: the handle
+    /// lost access through a renewal.
     Revoked,
     /// It was in memory only, and the process shut down.
     Shutdown,

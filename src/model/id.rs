@@ -1,3 +1,5 @@
+//! The names of sessions: keys, serials and public ids.
+
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -6,7 +8,7 @@ use uuid::Uuid;
 
 use crate::{Error, ErrorKind};
 
-/// Tells a parent's children apart, past ones included: they are numbered from 1 as they are born.
+/// Tells a parent's children apart, past ones included: they are numbered from 1 as they are created.
 pub(crate) type Serial = u32;
 
 /// The serial that stands for the parent itself.

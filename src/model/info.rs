@@ -1,3 +1,5 @@
+//! What a session tells about itself and its client.
+
 use std::{
     net::IpAddr,
     sync::Arc,
@@ -8,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Millis, NEVER, SessionId, to_system_time};
 
-const MAX_AGENT_BYTES: usize = 256;
+pub(crate) const MAX_AGENT_BYTES: usize = 256;
 
 /// Who made a request, as far as it says.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,7 +33,7 @@ impl Client {
     }
 }
 
-/// Facts about a live session, as they were when asked for.
+/// The metadata of a live session, as it was when asked for.
 #[derive(Debug, Clone)]
 pub struct Info {
     pub(super) id: SessionId,

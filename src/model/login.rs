@@ -1,3 +1,5 @@
+//! Who is logged in.
+
 use std::{fmt, iter, sync::Arc};
 
 use serde::{Deserialize, Serialize};
@@ -33,7 +35,7 @@ impl Principal {
 /// Who is logged in on one session.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Login {
-    /// Shared with the remembered copy, so that the two are listed and revoked as one.
+    /// The same in each of its roles, so that they are listed and revoked as one.
     pub(crate) id: Uuid,
     pub(crate) principal: Principal,
     /// The same person in the further realms that accepted the credentials.
@@ -42,14 +44,40 @@ pub(crate) struct Login {
     pub(crate) assumed: Vec<Principal>,
     pub(crate) authenticated: Millis,
     pub(crate) client: Option<Arc<Client>>,
-    /// The parent that holds the remembered copy.
-    pub(crate) remembered_in: Option<Uuid>,
-    /// It only notes that a remembered login uses this session, so that the session ends with that
-    /// login and passes to nobody else. It lets nobody in.
-    pub(crate) is_link: bool,
+    pub(crate) role: LoginRole,
+}
+
+/// Why a session holds a login. `session::remember` explains how the three belong together.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum LoginRole {
+    /// The user logged in during this session.
+    Authenticated { remembered_in: Option<Uuid> },
+    /// The session is the child of a remember-me parent that keeps the login. A stored record may
+    /// leave that parent's id out.
+    Remembered { parent: Option<Uuid> },
+    /// A remembered user came back to this session. The link itself lets nobody in.
+    Link { remembered_in: Option<Uuid> },
 }
 
 impl Login {
+    /// The remember-me parent that keeps this login, if it is remembered.
+    pub(crate) fn remembered_in(&self) -> Option<Uuid> {
+        match self.role {
+            LoginRole::Authenticated { remembered_in } | LoginRole::Link { remembered_in } => {
+                remembered_in
+            }
+            LoginRole::Remembered { parent } => parent,
+        }
+    }
+
+    pub(crate) fn is_authenticated(&self) -> bool {
+        matches!(self.role, LoginRole::Authenticated { .. })
+    }
+
+    pub(crate) fn is_link(&self) -> bool {
+        matches!(self.role, LoginRole::Link { .. })
+    }
+
     /// The real principal, then its aliases.
     pub(crate) fn identities(&self) -> impl Iterator<Item = &Principal> {
         iter::once(&self.principal).chain(&self.aliases)

@@ -1,9 +1,16 @@
-//! The rules of sessions as plain data and functions. Time comes in as an argument and effects go
-//! out in a [`StepContext`].
+//! The rules of sessions, as plain data and functions.
+//!
+//! A [`Parent`] holds one browser's sessions. A call is admitted by `access`, and then works on its
+//! session through a [`SessionMut`]. The time comes in, and events go out, in a [`StepContext`].
+//!
+//! Invariants:
+//! - There is no I/O, clock or actor here, so every rule can be tested with a table.
+//! - A change checks everything before it touches anything. An error or a panic leaves no trace.
 
 mod access;
 mod attributes;
 mod event;
+mod expiry;
 mod id;
 mod info;
 mod login;
@@ -19,12 +26,13 @@ pub(crate) mod value;
 pub(crate) use access::{AccessDenied, AccessRequest, Authority};
 pub(crate) use attributes::Attributes;
 pub use event::{EndReason, Event, EventKind};
+pub(crate) use expiry::LastAccess;
 pub use id::SessionId;
 pub(crate) use id::{Key, PARENT, Serial, new_parent_id};
-pub(crate) use info::Client;
 pub use info::Info;
+pub(crate) use info::{Client, MAX_AGENT_BYTES};
 pub use login::Principal;
-pub(crate) use login::{Login, PrincipalHash};
+pub(crate) use login::{Login, LoginRole, PrincipalHash};
 pub(crate) use parent::{Child, Lifecycle, Parent, SessionData, Usage};
 pub use policy::{Birth, WhenFull};
 pub(crate) use policy::{BirthHook, Policy, StepContext};

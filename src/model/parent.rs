@@ -1,3 +1,8 @@
+//! A parent and its children, and how they end.
+//!
+//! Invariants: the children are sorted by key, a serial is never given twice, and `bytes` and
+//! `check_at` follow from the rest (see [`Parent::recount`]).
+
 use std::{iter, mem, num::NonZeroU64, sync::Arc};
 
 use serde::{Deserialize, Serialize};
@@ -9,12 +14,12 @@ use super::{
 };
 
 /// What a session counts towards the limits before it holds anything.
-const NODE_BYTES: usize = 96;
+const SESSION_BYTES: usize = 96;
 
 /// How many ended children's reasons are kept: a few for a late question, many for a node that
 /// polls on behalf of `ended()`.
-const DEPARTED: usize = 8;
-const DEPARTED_IF_WATCHED: usize = 256;
+const KEPT_END_REASONS: usize = 8;
+const KEPT_END_REASONS_IF_WATCHED: usize = 256;
 
 /// What a parent and a child have in common.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -28,7 +33,7 @@ pub(crate) struct SessionData {
     pub(crate) saved: Millis,
     /// `None` follows the setting.
     pub(crate) idle: Option<NonZeroU64>,
-    /// Shared until written, so births, forks and snapshots copy nothing.
+    /// Shared until written, so new children, forks and snapshots copy nothing.
     pub(crate) attributes: Arc<Attributes>,
     pub(crate) login: Option<Arc<Login>>,
     pub(crate) client: Option<Arc<Client>>,
@@ -52,7 +57,7 @@ impl Default for SessionData {
 
 impl SessionData {
     fn bytes(&self) -> usize {
-        NODE_BYTES + self.payload_bytes()
+        SESSION_BYTES + self.payload_bytes()
     }
 
     /// A client can give each child another agent, so that counts too.
@@ -131,7 +136,7 @@ impl Parent {
             ended_children: Box::default(),
             root: SessionData::default(),
             children: Vec::new(),
-            bytes: NODE_BYTES,
+            bytes: SESSION_BYTES,
             check_at: NEVER,
         }
     }
@@ -181,58 +186,6 @@ impl Parent {
         self.check_at
     }
 
-    pub(crate) fn idle_timeout(&self, data: &SessionData, policy: &Policy) -> Millis {
-        data.idle.map(NonZeroU64::get).unwrap_or(match (self.kind, data.serial) {
-            (ParentKind::Remember, _) => policy.remember_for,
-            (ParentKind::Browser, PARENT) => policy.parent_idle,
-            (ParentKind::Browser, _) => policy.child_idle,
-        })
-    }
-
-    fn idle_at(&self, data: &SessionData, policy: &Policy) -> Millis {
-        // Use does not prolong a remembered login.
-        let since = match (self.kind, &data.login) {
-            (ParentKind::Remember, Some(login)) => login.authenticated,
-            _ => data.accessed,
-        };
-        since.saturating_add(self.idle_timeout(data, policy))
-    }
-
-    /// When and why the parent ends if it is not used again.
-    pub(crate) fn own_expiry(&self, policy: &Policy) -> (Millis, EndReason) {
-        let idle_at = self.idle_at(&self.root, policy);
-        let too_old_at = self.root.created.saturating_add(policy.lifetime);
-        if self.kind == ParentKind::Browser && too_old_at <= idle_at {
-            (too_old_at, EndReason::Lifetime)
-        } else {
-            (idle_at, EndReason::Idle)
-        }
-    }
-
-    pub(crate) fn next_expiry(&self, policy: &Policy) -> Millis {
-        if !self.is_live() {
-            return NEVER;
-        }
-        let children = self.children.iter().map(|child| self.idle_at(&child.data, policy));
-        children.fold(self.own_expiry(policy).0, Millis::min)
-    }
-
-    /// Ends whatever has expired, with the reasons that a punctual timer would have given.
-    pub(crate) fn expire(&mut self, step: &mut StepContext<'_>) {
-        if step.now < self.check_at {
-            return;
-        }
-        let policy = step.policy;
-        let (own_at, reason) = self.own_expiry(policy);
-        let limit = step.now.min(own_at);
-        self.end_children(step, EndReason::Idle, |parent, child| {
-            parent.idle_at(&child.data, policy) <= limit
-        });
-        if own_at <= step.now {
-            self.end(step, reason);
-        }
-    }
-
     pub(crate) fn end_children(
         &mut self,
         step: &mut StepContext<'_>,
@@ -260,11 +213,11 @@ impl Parent {
         reason: EndReason,
     ) {
         let child = self.children.remove(index);
-        let kept = if self.watched { DEPARTED_IF_WATCHED } else { DEPARTED };
+        let kept = if self.watched { KEPT_END_REASONS_IF_WATCHED } else { KEPT_END_REASONS };
         let newest_first =
             iter::once((child.data.serial, reason)).chain(self.ended_children.iter().copied());
         self.ended_children = newest_first.take(kept).collect();
-        self.report(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
+        self.emit(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
     }
 
     /// Ends the children, then the parent, and keeps only what explains that.
@@ -275,10 +228,10 @@ impl Parent {
         self.lifecycle = Lifecycle::Ended(reason, step.now);
         for child in mem::take(&mut self.children) {
             let reason = self.child_end_reason(child.data.serial);
-            self.report(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
+            self.emit(step, EventKind::Ended, Some(&child.key), &child.data, Some(reason));
         }
         let root = mem::take(&mut self.root);
-        self.report(step, EventKind::Ended, None, &root, Some(reason));
+        self.emit(step, EventKind::Ended, None, &root, Some(reason));
         self.digest = Digest::default();
         self.previous_secrets = Box::default();
         self.recount(step.policy);
@@ -304,7 +257,7 @@ impl Parent {
         })
     }
 
-    pub(super) fn report(
+    pub(super) fn emit(
         &self,
         step: &mut StepContext<'_>,
         kind: EventKind,
@@ -330,7 +283,7 @@ impl Parent {
             created: data.created,
             accessed: data.accessed,
             idle: self.idle_timeout(data, policy),
-            expires: self.idle_at(data, policy).min(self.own_expiry(policy).0),
+            expires: self.expiry_of(data, policy),
             bytes: key.map_or(self.bytes, |key| data.bytes_as_child(key)),
             client: data.client.clone(),
             is_new: false,

@@ -1,3 +1,5 @@
+//! The settings that the model obeys, and the context of one step.
+
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -5,7 +7,9 @@ use serde::Deserialize;
 use super::{Event, Millis, Transaction};
 use crate::{Error, ErrorKind};
 
-/// What a child starts with.
+/// The attributes that a new child starts with.
+#[doc(alias = "inherit")]
+#[doc(alias = "initial_attributes")]
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]

@@ -1,3 +1,5 @@
+//! Finding a name in a short sorted list.
+
 /// Up to here a scan beats a binary search: a session is rarely in the CPU's cache, and only the
 /// scan's loads can overlap.
 const MAX_SCANNED: usize = 16;

@@ -1,3 +1,5 @@
+//! Time as milliseconds, which is how it is stored.
+
 use std::time::{Duration, SystemTime};
 
 /// A moment, counted from the Unix epoch, or a span.

@@ -1,3 +1,5 @@
+//! The client's token, and the hash that the server keeps in its place.
+
 use std::fmt;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};

@@ -1,3 +1,5 @@
+//! Changes to attributes that take effect together.
+
 use std::{collections::BTreeMap, fmt};
 
 use serde::{Serialize, de::DeserializeOwned};

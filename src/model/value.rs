@@ -26,12 +26,12 @@ pub(crate) fn encode<T: Serialize + ?Sized>(
         policy,
         json: Vec::with_capacity(FIRST_CAPACITY),
         depth: 0,
-        place: Place::Outside,
-        refusal: None,
+        state: JsonState::Outside,
+        error: None,
     };
     let written = serde_json::to_writer(&mut writer, value);
-    if let Some(refusal) = writer.refusal {
-        return Err(refusal);
+    if let Some(error) = writer.error {
+        return Err(error);
     }
     let unwritable = |cause: Box<dyn std::error::Error + Send + Sync>| {
         let message = format!("the attribute {} cannot be written as JSON", quote(name));
@@ -74,12 +74,12 @@ struct Bounded<'a> {
     policy: &'a Policy,
     json: Vec<u8>,
     depth: usize,
-    place: Place,
-    refusal: Option<Error>,
+    state: JsonState,
+    error: Option<Error>,
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+enum JsonState {
     Outside,
     InString,
     AfterBackslash,
@@ -91,17 +91,19 @@ impl Bounded<'_> {
             return Err(self.policy.too_many_bytes());
         }
         for byte in bytes {
-            match (self.place, byte) {
-                (Place::Outside, b'"') | (Place::AfterBackslash, _) => self.place = Place::InString,
-                (Place::InString, b'\\') => self.place = Place::AfterBackslash,
-                (Place::InString, b'"') => self.place = Place::Outside,
-                (Place::Outside, b'[' | b'{') if self.depth == self.policy.max_depth => {
+            match (self.state, byte) {
+                (JsonState::Outside, b'"') | (JsonState::AfterBackslash, _) => {
+                    self.state = JsonState::InString
+                }
+                (JsonState::InString, b'\\') => self.state = JsonState::AfterBackslash,
+                (JsonState::InString, b'"') => self.state = JsonState::Outside,
+                (JsonState::Outside, b'[' | b'{') if self.depth == self.policy.max_depth => {
                     let message =
                         format!("the value is nested deeper than max_depth ({})", self.depth);
                     return Err(Error::new(ErrorKind::TooLarge, message));
                 }
-                (Place::Outside, b'[' | b'{') => self.depth += 1,
-                (Place::Outside, b']' | b'}') => self.depth = self.depth.saturating_sub(1),
+                (JsonState::Outside, b'[' | b'{') => self.depth += 1,
+                (JsonState::Outside, b']' | b'}') => self.depth = self.depth.saturating_sub(1),
                 _ => {}
             }
         }
@@ -111,8 +113,8 @@ impl Bounded<'_> {
 
 impl io::Write for Bounded<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if let Err(refusal) = self.check(bytes) {
-            self.refusal = Some(refusal);
+        if let Err(error) = self.check(bytes) {
+            self.error = Some(error);
             return Err(io::ErrorKind::InvalidData.into());
         }
         self.json.extend_from_slice(bytes);

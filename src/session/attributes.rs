@@ -17,23 +17,20 @@ impl Session {
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
         let wanted = SmolStr::new(name);
         // Decoded here, so that a large value does not hold up the actor.
-        let json = self.call(CallKind::Read, move |session| {
-            Ok(session.attributes()?.get(&wanted).map(str::to_owned))
-        });
+        let json =
+            self.read(move |session| Ok(session.attributes()?.get(&wanted).map(str::to_owned)));
         value::decode(name, json.await?.as_deref())
     }
 
     /// Whether the attribute is set.
     pub async fn contains(&self, name: &str) -> Result<bool, Error> {
         let name = SmolStr::new(name);
-        self.call(CallKind::Read, move |session| Ok(session.attributes()?.get(&name).is_some()))
-            .await
+        self.read(move |session| Ok(session.attributes()?.get(&name).is_some())).await
     }
 
     /// All attributes, by name.
     pub async fn entries(&self) -> Result<BTreeMap<String, Value>, Error> {
-        let attributes =
-            self.call(CallKind::Read, |session| Ok(session.attributes()?.into_owned())).await?;
+        let attributes = self.read(|session| Ok(session.attributes()?.into_owned())).await?;
         value::decode_all(&attributes)
     }
 
@@ -59,7 +56,7 @@ impl Session {
         name: &str,
     ) -> Result<Option<T>, Error> {
         let name = SmolStr::new(name);
-        self.call(CallKind::Erase, move |session| {
+        self.call(CallKind::WriteIfPresent, move |session| {
             session.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
         })
         .await
@@ -67,7 +64,7 @@ impl Session {
 
     /// Removes every attribute. The session and its login stay.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.call(CallKind::Erase, |session| {
+        self.call(CallKind::WriteIfPresent, |session| {
             session.transact(|transaction| {
                 transaction.clear();
                 Ok(())

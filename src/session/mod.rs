@@ -1,191 +1,28 @@
-//! The handle on one session.
+//! The handles that apps use, and what the handles of one request share.
+//!
+//! A [`Session`] turns each of its methods into one call on the parent's actor. The call is planned
+//! from the request's [`RequestState`], runs in the actor against the model, and reports back what
+//! it saw and did, so that the response carries the right token.
+//!
+//! Invariants:
+//! - No session data lives here. The only lock guards what one request knows about its token.
+//! - A request changes its token in at most one call at a time, and only before its response is sent.
+//! - Nothing here names an actix-web type.
 
 mod attributes;
-mod errand;
-mod life;
-mod login;
+mod call;
+mod call_kind;
+mod handle;
+mod lifecycle;
+mod manager;
+mod plan;
+mod remember;
 mod request_state;
 mod revoke;
 
-use std::{
-    fmt,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::AcqRel, Ordering::Acquire},
-    },
-};
-
-pub(crate) use errand::{CallError, CallKind};
-pub(crate) use request_state::{ClientInfo, RequestState, TokenUpdate};
-use request_state::{Seen, Wish};
-pub(crate) use revoke::AT_ONCE;
-
-use crate::{
-    Error, Info, SessionId, Sessions,
-    model::{CallOutcome, Key, PARENT, Policy, Serial},
-};
-
-/// A handle on one parent or one child.
-///
-/// A handler gets it as an argument, for the session that the middleware selected. It can be cloned
-/// and sent to other tasks, and keeps working after the response has left.
-///
-/// Each call is one step in the parent's actor, and there is nothing to commit: when a write
-/// returns `Ok`, it has happened. Reading creates nothing; the first write creates the session.
-///
-/// # Errors
-/// Besides those listed with it, any call can fail with one of these [`ErrorKind`](crate::ErrorKind)s:
-///
-/// - `Ended`, once the session that this handle has seen is over. Only the request that called
-///   [`invalidate`](Self::invalidate) may go on to a fresh one.
-/// - `Renewed`, if another request has replaced the token.
-/// - `NoResponse`, if it would need a new token and the response has left.
-/// - `TooLarge`, `TooManyChildren` or `Overloaded`, at a limit, which the message names.
-/// - `Unavailable` or `OutcomeUnknown`, if the store fails, and `ShuttingDown`.
-///
-/// # Cancellation
-/// A call whose future is dropped has happened whole or not at all.
-#[derive(Clone)]
-pub struct Session {
-    handle: Arc<Handle>,
-    passive: bool,
-}
-
-struct Handle {
-    request_state: Arc<RequestState>,
-    key: Option<Key>,
-    /// A [`Seen`]: the epoch, then the serial. Zero until a call finds the session alive.
-    seen: AtomicU64,
-}
-
-impl Session {
-    pub(crate) fn new(request_state: Arc<RequestState>, key: Option<Key>) -> Self {
-        Self {
-            handle: Arc::new(Handle { request_state, key, seen: AtomicU64::new(0) }),
-            passive: false,
-        }
-    }
-
-    /// A handle on exactly this session, whether or not it exists.
-    pub(crate) fn by_id(sessions: Sessions, id: &SessionId) -> Self {
-        let (key, serial) = id.child.clone().unzip();
-        let session = Self::new(RequestState::trusted(sessions, id.parent), key);
-        session.pin(1, serial.unwrap_or(PARENT));
-        session
-    }
-
-    pub(crate) fn request_state(&self) -> &Arc<RequestState> {
-        &self.handle.request_state
-    }
-
-    fn policy(&self) -> &Policy {
-        self.request_state().sessions.engine().policy()
-    }
-
-    fn seen(&self) -> Option<Seen> {
-        let packed = self.handle.seen.load(Acquire);
-        (packed != 0).then_some(Seen { epoch: (packed >> 32) as u32, serial: packed as Serial })
-    }
-
-    fn pin(&self, epoch: u32, serial: Serial) {
-        self.handle.seen.fetch_max(u64::from(epoch) << 32 | u64::from(serial), AcqRel);
-    }
-
-    fn note(&self, epoch: u32, observed: CallOutcome) {
-        let serial = if self.handle.key.is_some() {
-            observed.child
-        } else {
-            observed.generation.map(|_| PARENT)
-        };
-        if let Some(serial) = serial {
-            self.pin(epoch, serial);
-        }
-    }
-
-    fn wish(&self, intent: CallKind, founding: bool) -> Wish {
-        Wish {
-            intent,
-            seen: self.seen(),
-            is_child: self.handle.key.is_some(),
-            passive: self.passive,
-            founding,
-        }
-    }
-
-    fn relative(&self, key: Option<Key>) -> Self {
-        Self { passive: self.passive, ..Self::new(self.request_state().clone(), key) }
-    }
-
-    /// The key of the child that this handle is on; `None` for a parent.
-    pub fn key(&self) -> Option<&str> {
-        self.handle.key.as_ref().map(Key::as_str)
-    }
-
-    /// A handle on the same session whose calls move no idle clock, for polling.
-    #[must_use]
-    pub fn passive(&self) -> Self {
-        Self { passive: true, ..self.clone() }
-    }
-
-    /// A handle on the parent; for a parent, on itself.
-    #[must_use]
-    pub fn parent(&self) -> Self {
-        if self.handle.key.is_some() { self.relative(None) } else { self.clone() }
-    }
-
-    /// A handle on the parent's child `key`, born or not.
-    ///
-    /// # Errors
-    /// `InvalidInput` if the key is empty, too long or holds a control character.
-    pub fn child(&self, key: &str) -> Result<Self, Error> {
-        Ok(self.relative(Some(Key::new(key, self.policy().max_key_bytes)?)))
-    }
-
-    /// The parent's live children, in the order of their keys. It counts as using the parent only.
-    pub async fn children(&self) -> Result<Vec<Info>, Error> {
-        let list = self.parent();
-        let children: Vec<Info> = list
-            .call(CallKind::Family, |session| {
-                let parent = session.parent();
-                let children = parent.children.iter();
-                Ok(children
-                    .map(|child| parent.info(Some(&child.key), &child.data, session.policy()))
-                    .collect())
-            })
-            .await?;
-        Ok(children.into_iter().map(|info| self.mark_new(info)).collect())
-    }
-
-    /// Creates the child `key` with a copy of this session's attributes, and a child's own idle
-    /// timeout. A login is not copied.
-    ///
-    /// # Errors
-    /// `InvalidInput` for a bad key, and `AlreadyExists` if that child is alive.
-    pub async fn fork(&self, key: &str) -> Result<Self, Error> {
-        let key = Key::new(key, self.policy().max_key_bytes)?;
-        let fork = self.relative(Some(key.clone()));
-        let serial = self.call(CallKind::Fork, move |session| session.fork(&key)).await?;
-        fork.pin(self.request_state().epoch(), serial);
-        Ok(fork)
-    }
-
-    /// Facts about the session; `None` if it does not exist.
-    pub async fn info(&self) -> Result<Option<Info>, Error> {
-        let info = self.call(CallKind::Read, |session| Ok(session.info())).await?;
-        Ok(info.map(|info| self.mark_new(info)))
-    }
-
-    fn mark_new(&self, mut info: Info) -> Info {
-        info.is_new = self.request_state().created(info.id());
-        info
-    }
-}
-
-impl fmt::Debug for Session {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Session")
-            .field("key", &self.key())
-            .field("passive", &self.passive)
-            .finish_non_exhaustive()
-    }
-}
+pub(crate) use call_kind::CallKind;
+pub use handle::Session;
+pub use manager::Sessions;
+pub(crate) use plan::TokenUpdate;
+pub(crate) use request_state::{ClientInfo, RequestState};
+pub(crate) use revoke::CONCURRENT_CALLS;

@@ -8,29 +8,32 @@ use std::{
 use futures_util::{StreamExt, stream};
 use uuid::Uuid;
 
-use super::Session;
+use super::{Session, Sessions};
 use crate::{
-    EndReason, Error, SessionId, Sessions,
+    EndReason, Error, SessionId,
     model::{Login, Parent, Serial, SessionData},
 };
 
 /// How many parents are asked together.
-pub(crate) const AT_ONCE: usize = 32;
+pub(crate) const CONCURRENT_CALLS: usize = 32;
 
 impl Sessions {
-    /// Revokes one session of a family; with the parent go all. It is no error if there is none.
+    /// Revokes a parent with its children, or one child. It is no error if there is none.
     pub(crate) async fn revoke(&self, parent: Uuid, serial: Serial) -> Result<(), Error> {
         let is_chosen = move |data: &SessionData| data.serial == serial;
         // The other places first: after a failure, the session is still there to lead to them.
-        let known = self.engine().peek(parent, move |parent, _| logins(parent, is_chosen)).await?;
+        let known = self
+            .engine()
+            .peek(parent, move |parent, _| logins_ending_with(parent, is_chosen))
+            .await?;
         self.end_logins(&known, EndReason::Revoked, Some(parent)).await?;
         let mut newer = self.end_where(parent, EndReason::Revoked, is_chosen).await?;
         newer.retain(|login| !known.contains(login));
         self.end_logins(&newer, EndReason::Revoked, None).await
     }
 
-    /// Ends whatever holds one of these logins outside the family `spared`. Only a remembered login
-    /// is in several places: its copy, the session that it was made in, and those it came back to.
+    /// Ends whatever holds one of these logins outside the parent `spared`. Only a remembered login
+    /// is in several places.
     pub(super) async fn end_logins(
         &self,
         logins: &[Arc<Login>],
@@ -38,15 +41,15 @@ impl Sessions {
         spared: Option<Uuid>,
     ) -> Result<(), Error> {
         let mut by_name = BTreeMap::<&str, BTreeSet<Uuid>>::new();
-        for login in logins.iter().filter(|login| login.remembered_in.is_some()) {
+        for login in logins.iter().filter(|login| login.remembered_in().is_some()) {
             by_name.entry(login.principal.name()).or_default().insert(login.id);
         }
         // One failure must not spare the others.
         let mut outcome = Ok(());
         for (name, ids) in by_name {
-            // The copies are known, so they end even if the index fails.
+            // The remember-me parents are known, so they end even if the index fails.
             let own = logins.iter().filter(|login| ids.contains(&login.id));
-            let mut parents: BTreeSet<_> = own.filter_map(|login| login.remembered_in).collect();
+            let mut parents: BTreeSet<_> = own.filter_map(|login| login.remembered_in()).collect();
             let found = self.engine().find_by_login(name).await;
             outcome = outcome.and(found.map(|found| parents.extend(found)));
             let ids = Arc::new(ids);
@@ -59,7 +62,7 @@ impl Sessions {
                 };
                 endings.push(self.end_where(parent, reason, holds_one));
             }
-            let mut endings = stream::iter(endings).buffer_unordered(AT_ONCE);
+            let mut endings = stream::iter(endings).buffer_unordered(CONCURRENT_CALLS);
             while let Some(ended) = endings.next().await {
                 outcome = outcome.and(ended.map(drop));
             }
@@ -67,16 +70,16 @@ impl Sessions {
         outcome
     }
 
-    /// Ends the sessions of one family that `is_chosen`, and returns the logins that went with them.
+    /// Ends the sessions of one parent that `is_chosen`, and returns the logins that went with them.
     pub(crate) async fn end_where(
         &self,
         parent: Uuid,
         reason: EndReason,
         is_chosen: impl Fn(&SessionData) -> bool + Send + 'static,
     ) -> Result<Vec<Arc<Login>>, Error> {
-        let family = Session::by_id(self.clone(), &SessionId::of_parent(parent)).passive();
-        let ending = family.end(move |session| {
-            let ended = logins(session.parent(), &is_chosen);
+        let handle = Session::by_id(self.clone(), &SessionId::of_parent(parent)).passive();
+        let ending = handle.end(move |session| {
+            let ended = logins_ending_with(session.parent(), &is_chosen);
             session.end_where(reason, &is_chosen);
             ended
         });
@@ -85,7 +88,10 @@ impl Sessions {
 }
 
 /// The logins that end with the sessions that `is_chosen`.
-pub(super) fn logins(parent: &Parent, is_chosen: impl Fn(&SessionData) -> bool) -> Vec<Arc<Login>> {
+pub(super) fn logins_ending_with(
+    parent: &Parent,
+    is_chosen: impl Fn(&SessionData) -> bool,
+) -> Vec<Arc<Login>> {
     let takes_all = is_chosen(&parent.root);
     let chosen =
         parent.sessions().map(|(_, data)| data).filter(|data| takes_all || is_chosen(data));

@@ -118,11 +118,9 @@ impl RequestContext {
                 Some(address_of) => address_of(request),
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
-            let client = ClientInfo {
-                address,
-                agent: request.headers().get(header::USER_AGENT).cloned(),
-                has_token_in_header: !matches!(options.transport, Transport::Cookie(_)),
-            };
+            let agent = request.headers().get(header::USER_AGENT).map(|agent| agent.as_bytes());
+            let mut client = ClientInfo::new(address, agent);
+            client.has_token_in_header = !matches!(options.transport, Transport::Cookie(_));
             let tokens = options.transport.presented(request.headers());
             // A client that returns a `Secure` cookie has no trouble with it.
             let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::SessionMut;
 use crate::{
-    Error, ErrorKind,
+    Error,
     model::{Attributes, Birth, Key, Login, SessionData},
 };
 
@@ -38,8 +38,8 @@ impl SessionMut<'_, '_> {
         Ok(())
     }
 
-    /// Gives `mark` to the session `key`, if it has no login and this call used or created it.
-    pub(crate) fn mark_recalled(&mut self, key: Option<&Key>, mark: &Arc<Login>) {
+    /// Gives `link` to the session `key`, if it has no login and this call used or created it.
+    pub(crate) fn set_link(&mut self, key: Option<&Key>, link: &Arc<Login>) {
         let position = match key.map(|key| self.parent.position(key)) {
             None if self.parent.is_live() => None,
             Some(Ok(position)) => Some(position),
@@ -47,11 +47,11 @@ impl SessionMut<'_, '_> {
         };
         let old = position.map_or(&self.parent.root, |at| &self.parent.children[at].data);
         let is_reached =
-            key.is_none() || key == self.key || self.observed.created == Some(old.serial);
+            key.is_none() || key == self.key || self.outcome.created_child == Some(old.serial);
         if old.login.is_some() || !is_reached {
             return;
         }
-        let new = SessionData { login: Some(mark.clone()), ..old.clone() };
+        let new = SessionData { login: Some(link.clone()), ..old.clone() };
         // A full session must not lock its user out.
         if self.check_size(self.parent.bytes + new.payload_bytes() - old.payload_bytes()).is_err() {
             return;
@@ -63,17 +63,5 @@ impl SessionMut<'_, '_> {
         self.step.changed = true;
         self.step.logins_changed = true;
         self.parent.recount(self.step.policy);
-    }
-
-    pub(crate) fn forbid_creation(&mut self) {
-        self.may_create = false;
-    }
-
-    pub(super) fn check_creation(&self) -> Result<(), Error> {
-        if self.may_create {
-            return Ok(());
-        }
-        let message = "a rule with `no_session_creation` forbids this request to create a session";
-        Err(Error::new(ErrorKind::Forbidden, message))
     }
 }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use uuid::Uuid;
 
 use crate::model::{
-    Child, Client, Digest, EndReason, Lifecycle, Login, Millis, Parent, ParentKind, Principal,
-    Serial, SessionData,
+    Child, Client, Digest, EndReason, Lifecycle, Login, LoginRole, Millis, Parent, ParentKind,
+    Principal, Serial, SessionData,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -67,7 +67,7 @@ impl ParentHead {
         parent.ended_children = self.departed.into();
         parent.lifecycle =
             self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));
-        self.session.restore(&mut parent.root);
+        self.session.restore(&mut parent.root, parent.kind);
     }
 }
 
@@ -115,13 +115,13 @@ impl SessionHead {
         }
     }
 
-    pub(super) fn restore(self, data: &mut SessionData) {
+    pub(super) fn restore(self, data: &mut SessionData, kind: ParentKind) {
         data.min_generation = self.since;
         data.created = self.created;
         data.accessed = self.accessed;
         data.saved = self.accessed;
         data.idle = self.idle;
-        data.login = self.login.map(StoredLogin::restore);
+        data.login = self.login.map(|login| login.restore(kind));
         data.client = self.client.map(StoredClient::restore);
     }
 }
@@ -156,12 +156,18 @@ impl StoredLogin {
             assumed: login.assumed.iter().map(store).collect(),
             authenticated: login.authenticated,
             client: login.client.as_deref().map(StoredClient::of),
-            remembered_in: login.remembered_in,
-            recalled: login.is_link,
+            remembered_in: login.remembered_in(),
+            recalled: login.is_link(),
         }
     }
 
-    fn restore(self) -> Arc<Login> {
+    fn restore(self, kind: ParentKind) -> Arc<Login> {
+        let remembered_in = self.remembered_in;
+        let role = match kind {
+            _ if self.recalled => LoginRole::Link { remembered_in },
+            ParentKind::Browser => LoginRole::Authenticated { remembered_in },
+            ParentKind::Remember => LoginRole::Remembered { parent: remembered_in },
+        };
         let restore = |(realm, name): StoredPrincipal| Principal::new(realm, name);
         Arc::new(Login {
             id: self.id,
@@ -170,8 +176,7 @@ impl StoredLogin {
             assumed: self.assumed.into_iter().map(restore).collect(),
             authenticated: self.authenticated,
             client: self.client.map(StoredClient::restore),
-            remembered_in: self.remembered_in,
-            is_link: self.recalled,
+            role,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, mem, str, sync::Arc};
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 use super::{
-    FORMAT, Field,
+    field::{FORMAT, Field},
     head::{ChildHead, ParentHead},
 };
 use crate::{
@@ -74,7 +74,7 @@ fn read(
     }
     parent.children = children.into_values().collect();
     parent.children.sort_by(|one, other| one.key.cmp(&other.key));
-    check_family(&parent)?;
+    check_children(&parent)?;
     keep_unsaved_access_times(&mut parent, cached);
     parent.recount(policy);
     Ok(parent)
@@ -105,7 +105,7 @@ fn apply(
                 || SessionData { serial, ..SessionData::default() },
                 |child| child.data,
             );
-            head.session.restore(&mut data);
+            head.session.restore(&mut data, parent.kind);
             children.insert(serial, Child { key: Key::stored(&head.key), data });
         }
         (Field::Attribute(serial, name), value) => {
@@ -132,7 +132,7 @@ fn attribute(bytes: &[u8]) -> Result<&str, Unreadable> {
     json.ok_or(Unreadable::Corrupt("an attribute is not JSON"))
 }
 
-fn check_family(parent: &Parent) -> Result<(), Unreadable> {
+fn check_children(parent: &Parent) -> Result<(), Unreadable> {
     let children = &parent.children;
     if parent.lifecycle == Lifecycle::NotCreated {
         Err(Unreadable::Corrupt("the parent's head is missing"))

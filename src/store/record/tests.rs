@@ -39,15 +39,15 @@ fn step(
 ) -> (Option<Commit>, Parent) {
     let (policy, key, mut parent) = (default_policy(), Key::stored(key), stored.clone());
     let mut step = StepContext::new(&policy, now);
-    let claim = AccessRequest {
+    let access = AccessRequest {
         authority: Authority::Trusted,
         child: None,
         needs_current_token: false,
         passive: false,
     };
-    work(&mut SessionMut::begin(&mut parent, &mut step, claim, Some(&key), &|| None).unwrap());
-    let draft = Diff { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
-    (draft.commit(&step, AccessTimes::Lagging), parent)
+    work(&mut SessionMut::begin(&mut parent, &mut step, access, Some(&key), &|| None).unwrap());
+    let diff = Diff { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
+    (diff.commit(&step, AccessTimes::Lagging), parent)
 }
 
 fn names(commit: Option<Commit>) -> Vec<String> {
@@ -58,9 +58,9 @@ fn names(commit: Option<Commit>) -> Vec<String> {
 fn write_whole(mut parent: Parent) -> Fields {
     let (policy, stored) = (default_policy(), Parent::not_created(parent.id));
     let step = StepContext { changed: true, ..StepContext::new(&policy, NOW) };
-    let draft =
+    let diff =
         Diff { stored: &stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };
-    let fields = draft.commit(&step, AccessTimes::Swept).unwrap().write.unwrap().fields;
+    let fields = diff.commit(&step, AccessTimes::Swept).unwrap().write.unwrap().fields;
     fields.into_iter().map(|(name, value)| (name, value.unwrap())).collect()
 }
 
@@ -97,11 +97,12 @@ fn format_1_opens_whole() {
         (&Principal::new("directory", "m1"), &Principal::new("staff", "clerk"))
     );
     assert!(
-        login.remembered_in.is_some() && login.client.as_ref().unwrap().address.unwrap().is_ipv6()
+        login.remembered_in().is_some()
+            && login.client.as_ref().unwrap().address.unwrap().is_ipv6()
     );
 
     let recalled = open(&fixture("recalled")).unwrap();
-    assert!(!login.is_link && recalled.children[0].data.login.as_ref().unwrap().is_link);
+    assert!(!login.is_link() && recalled.children[0].data.login.as_ref().unwrap().is_link());
 
     let remembered = open(&fixture("remembered")).unwrap();
     assert_eq!(

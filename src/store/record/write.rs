@@ -10,13 +10,13 @@ use std::{
 use serde::Serialize;
 
 use super::{
-    FORMAT, Field,
+    field::{FORMAT, Field},
     head::{ChildHead, ParentHead},
 };
 use crate::{
     model::{
-        Attributes, Child, Lifecycle, Millis, NEVER, Parent, ParentKind, Policy, Serial,
-        SessionData, StepContext, to_system_time,
+        Attributes, Child, LastAccess, Lifecycle, Millis, NEVER, Parent, Serial, SessionData,
+        StepContext, to_system_time,
     },
     store::{Commit, Version, Write},
 };
@@ -43,7 +43,7 @@ pub(crate) enum AccessTimes {
     Swept,
 }
 
-/// The stored state of a parent, and the state that a turn made of it.
+/// The stored state of a parent, and the state that a step made of it.
 pub(crate) struct Diff<'a> {
     pub(crate) stored: &'a Parent,
     pub(crate) version: Option<Version>,
@@ -52,12 +52,16 @@ pub(crate) struct Diff<'a> {
 }
 
 impl Diff<'_> {
-    /// `None` if there is nothing to store. Marks the clocks in the commit as saved.
-    pub(crate) fn commit(self, step: &StepContext<'_>, clocks: AccessTimes) -> Option<Commit> {
+    /// `None` if there is nothing to store. Marks the access times in the commit as saved.
+    pub(crate) fn commit(
+        self,
+        step: &StepContext<'_>,
+        access_times: AccessTimes,
+    ) -> Option<Commit> {
         let (id, expected) = (self.parent.id, self.version);
-        let is_news = self.stored.is_live() || clocks == AccessTimes::Swept;
+        let is_news = self.stored.is_live() || access_times == AccessTimes::Swept;
         let write = match self.parent.lifecycle {
-            Lifecycle::Live => Some(self.write_live(step, clocks)?),
+            Lifecycle::Live => Some(self.write_live(step, access_times)?),
             _ if expected.is_none() || !is_news => return None,
             Lifecycle::Ended(_, at) if self.is_shared && self.parent.watched => {
                 let due = at.saturating_add(TOMBSTONE);
@@ -68,10 +72,10 @@ impl Diff<'_> {
         Some(Commit { id, expected, write })
     }
 
-    fn write_live(self, step: &StepContext<'_>, clocks: AccessTimes) -> Option<Write> {
+    fn write_live(self, step: &StepContext<'_>, access_times: AccessTimes) -> Option<Write> {
         let (policy, parent) = (step.policy, &*self.parent);
         let lags = |data: &SessionData| lag(data) > parent.idle_timeout(data, policy) / LAG_DIVISOR;
-        let reindex = match clocks {
+        let reindex = match access_times {
             AccessTimes::None => false,
             AccessTimes::Lagging => parent.sessions().any(|(_, data)| lags(data)),
             AccessTimes::All => has_unsaved_access_times(parent),
@@ -86,14 +90,16 @@ impl Diff<'_> {
                 .chain(children)
                 .for_each(|data| data.saved = data.accessed);
         }
-        let (due, ends) = stored_deadlines(self.parent, policy);
+        let due = self.parent.first_expiry(policy, LastAccess::Saved);
+        let (ends, _) = self.parent.own_expiry(policy, LastAccess::Saved);
         Some(self.write(step, reindex, due, ends))
             .filter(|write| reindex || !write.fields.is_empty())
     }
 
     fn write(&self, step: &StepContext<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
         let keep_for = ends.saturating_sub(step.now).saturating_add(EVENT_GRACE);
-        let Changes { fields, attribute_bytes } = Changes::between(self.stored, self.parent);
+        let FieldChanges { fields, attribute_bytes } =
+            FieldChanges::between(self.stored, self.parent);
         let removes = !self.parent.is_live() || fields.iter().any(|(_, value)| value.is_none());
         Write {
             // Each `RandomState` has new keys, and making one needs no system call.
@@ -116,14 +122,6 @@ fn lag(data: &SessionData) -> Millis {
     data.accessed.saturating_sub(data.saved)
 }
 
-/// By the stored clocks: when the first session expires, and when the parent does.
-fn stored_deadlines(parent: &Parent, policy: &Policy) -> (Millis, Millis) {
-    let idle_at = |data: &SessionData| data.saved.saturating_add(parent.idle_timeout(data, policy));
-    let lifetime = if parent.kind == ParentKind::Browser { policy.lifetime } else { NEVER };
-    let ends = idle_at(&parent.root).min(parent.root.created.saturating_add(lifetime));
-    (parent.children.iter().map(|child| idle_at(&child.data)).fold(ends, Millis::min), ends)
-}
-
 fn same_heads(old: &Parent, new: &Parent) -> bool {
     same_parent_head(old, new)
         && old.children.len() == new.children.len()
@@ -143,13 +141,13 @@ fn same_head(old: &SessionData, new: &SessionData) -> bool {
 }
 
 #[derive(Default)]
-struct Changes {
+struct FieldChanges {
     fields: Vec<(Vec<u8>, Option<Vec<u8>>)>,
     /// Of the attributes that are set.
     attribute_bytes: usize,
 }
 
-impl Changes {
+impl FieldChanges {
     fn between(old: &Parent, new: &Parent) -> Self {
         let mut changes = Self::default();
         if old.lifecycle == Lifecycle::NotCreated {

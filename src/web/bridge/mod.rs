@@ -140,9 +140,8 @@ impl Loan {
     async fn take(bridge: Bridge, request: &ServiceRequest) -> Result<Self, Error> {
         let session = RequestContext::of(request.request())?.session(request.request())?.clone();
         let mirror = (bridge.attach)(request)?;
-        let read = session.call(CallKind::Read, |session| {
-            Ok((session.attributes()?.into_owned(), session.parent().is_live()))
-        });
+        let read = session
+            .read(|session| Ok((session.attributes()?.into_owned(), session.parent().is_live())));
         let (filled, had_parent) = read.await?;
         mirror.fill(&filled);
         Ok(Self { session, mirror, filled, had_parent })

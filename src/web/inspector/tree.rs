@@ -78,8 +78,8 @@ pub(super) fn describe(parent: &Parent, policy: &Policy, shows_value: &NameFilte
             "login": data.login.as_deref().map(|login| json!({
                 "principal": login.principal,
                 "acting_as": login.assumed.last(),
-                "is_remembered": login.remembered_in.is_some(),
-                "is_recalled": login.is_link,
+                "is_remembered": login.remembered_in().is_some(),
+                "is_recalled": login.is_link(),
             })),
             "bytes": info.bytes(),
             "created": data.created,

@@ -2,15 +2,14 @@
 
 use std::{num::NonZeroU64, time::Duration};
 
-use super::{CallError, CallKind, Session};
+use super::{CallKind, Session, call::CallError};
 use crate::{
     EndReason, Error, ErrorKind, Info,
-    metrics::Operation,
     model::{AccessDenied, SessionMut, millis},
 };
 
 impl Session {
-    /// Makes the session exist, with its parent, and returns its facts. If it does, nothing changes.
+    /// Makes the session exist, with its parent, and returns its metadata. If it does, nothing changes.
     ///
     /// Call it before a socket or a streamed body starts, and on a page whose parallel requests
     /// might otherwise each start a parent.
@@ -65,32 +64,29 @@ impl Session {
         &self,
         mut end: impl FnMut(&mut SessionMut<'_, '_>) -> T + Send + 'static,
     ) -> Result<T, Error> {
-        let metrics = self.request_state().sessions.engine().metrics();
-        let started = metrics.start(Operation::Write);
-        let answer = match self.try_call(CallKind::End, move |session| Ok(end(session))).await {
-            Ok(answer) => Ok(answer),
-            Err(CallError::Refused(AccessDenied::Ended(_))) => Ok(T::default()),
-            Err(CallError::Refused(refusal)) => Err(refusal.into()),
-            Err(CallError::Error(error)) => Err(error),
+        let if_denied = |denied| match denied {
+            AccessDenied::Ended(_) => Ok(T::default()),
+            denied => Err(denied.into()),
         };
-        metrics.finish_call(started, answer.as_ref().err());
-        answer
+        self.call_or(CallKind::End, move |session| Ok(end(session)), if_denied).await
     }
 
-    /// Waits until the session ends, on any node, and gives the reason. Waiting moves no clock.
+    /// Waits until the session ends, on any node, and gives the reason. Waiting does not reset
+    /// the idle timeout.
     ///
     /// actix keeps a handler waiting after its client has gone, unless the server is built with
     /// `h1_allow_half_closed(false)`; do that, or add a timeout, for a long poll. A stopping server
     /// also waits for it, up to the server's `shutdown_timeout`, so race it with the app's stop signal.
     ///
-    /// It also resolves, with [`EndReason::Revoked`], when a renewal shuts this handle out.
+    /// It also resolves, with [`EndReason::Revoked`], when this handle loses access through a
+    /// renewal.
     ///
     /// # Errors
     /// `NotFound` if the session does not exist yet; `ShuttingDown` if it lives on in a store.
     pub async fn ended(&self) -> Result<EndReason, Error> {
         let passive = self.passive();
         let watch = async {
-            if self.seen().is_none()
+            if self.pinned().is_none()
                 && !passive.try_call(CallKind::Read, |session| Ok(session.data().is_some())).await?
             {
                 return Ok(());
@@ -103,10 +99,10 @@ impl Session {
                 .await
         };
         match watch.await {
-            Err(CallError::Refused(AccessDenied::Ended(reason))) => Ok(reason),
-            Err(CallError::Refused(AccessDenied::Superseded)) => Ok(EndReason::Revoked),
-            Err(CallError::Error(error)) => Err(error),
-            Ok(()) | Err(CallError::Refused(_)) => Err(AccessDenied::Unknown.into()),
+            Err(CallError::Denied(AccessDenied::Ended(reason))) => Ok(reason),
+            Err(CallError::Denied(AccessDenied::Superseded)) => Ok(EndReason::Revoked),
+            Err(CallError::Failed(error)) => Err(error),
+            Ok(()) | Err(CallError::Denied(_)) => Err(AccessDenied::Unknown.into()),
         }
     }
 }

@@ -1,19 +1,20 @@
 //! What an admitted call can do. Each change checks everything before it touches anything, so an
 //! error or a panic leaves the parent as it was.
 
+mod create;
 mod login;
 
 use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
 
 use super::{
-    AccessDenied, AccessRequest, Attributes, Authority, Birth, Child, Client, Digest, EndReason,
-    EventKind, Info, Key, Lifecycle, Login, Millis, Parent, ParentKind, Policy, Serial,
-    SessionData, StepContext, Transaction, WhenFull,
+    AccessDenied, AccessRequest, Attributes, Authority, Birth, Client, Digest, EndReason,
+    EventKind, Info, Key, Millis, Parent, ParentKind, Policy, Serial, SessionData, StepContext,
+    Transaction,
 };
 use crate::{Error, ErrorKind};
 
 /// How many replaced secrets are told from unknown ones during the grace period.
-const MAX_RETIRED: usize = 32;
+const MAX_PREVIOUS_SECRETS: usize = 32;
 
 /// What a handle learns from a call.
 #[derive(Debug, Clone, Copy, Default)]
@@ -23,14 +24,14 @@ pub(crate) struct CallOutcome {
     /// The handle's child, if it was alive.
     pub(crate) child: Option<Serial>,
     pub(crate) created_parent: bool,
-    /// The last child that the call brought to life.
-    pub(crate) created: Option<Serial>,
+    /// The last child that the call created.
+    pub(crate) created_child: Option<Serial>,
     pub(crate) renewed: bool,
     pub(crate) ended_child: bool,
     pub(crate) ended_parent: bool,
 }
 
-/// One call on one session, born or not.
+/// One call on one session, which may not exist yet.
 pub(crate) struct SessionMut<'a, 'r> {
     parent: &'a mut Parent,
     step: &'a mut StepContext<'r>,
@@ -38,7 +39,7 @@ pub(crate) struct SessionMut<'a, 'r> {
     key: Option<&'a Key>,
     client: &'a dyn Fn() -> Option<Arc<Client>>,
     position: Option<usize>,
-    observed: CallOutcome,
+    outcome: CallOutcome,
     may_create: bool,
 }
 
@@ -54,7 +55,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         if let Authority::Creator(_, kind) = access.authority {
             parent.kind = kind;
         }
-        let observed = CallOutcome {
+        let outcome = CallOutcome {
             generation: parent.is_live().then_some(parent.generation),
             child: position.map(|position| parent.children[position].data.serial),
             ..CallOutcome::default()
@@ -65,11 +66,11 @@ impl<'a, 'r> SessionMut<'a, 'r> {
                 data.accessed = data.accessed.max(step.now);
             }
         }
-        Ok(Self { parent, step, access, key, client, position, observed, may_create: true })
+        Ok(Self { parent, step, access, key, client, position, outcome, may_create: true })
     }
 
-    pub(crate) fn observed(&self) -> CallOutcome {
-        self.observed
+    pub(crate) fn outcome(&self) -> CallOutcome {
+        self.outcome
     }
 
     pub(crate) fn policy(&self) -> &'r Policy {
@@ -105,7 +106,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         self.data().map(|data| self.parent.info(self.key, data, self.policy()))
     }
 
-    /// The session's attributes, or those that it would be born with.
+    /// The session's attributes, or those that it would be created with.
     pub(crate) fn attributes(&self) -> Result<Cow<'_, Arc<Attributes>>, Error> {
         match self.data() {
             Some(data) => Ok(Cow::Borrowed(&data.attributes)),
@@ -140,7 +141,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         let answer = work(&mut transaction)?;
         let changes = transaction.changes;
         if !changes.is_empty() {
-            let first = Self::if_unborn(base);
+            let first = Self::if_not_created(base);
             self.write(
                 first,
                 changes.iter().map(|(name, value)| (name.as_str(), value.as_deref())),
@@ -159,20 +160,20 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         let old = base.get(name);
         let (new, answer) = work(old)?;
         if old.is_some() || new.is_some() {
-            let first = Self::if_unborn(base);
+            let first = Self::if_not_created(base);
             self.write(first, iter::once((name, new.as_ref().map(J::as_ref))))?;
         }
         Ok(answer)
     }
 
-    fn if_unborn(attributes: Cow<'_, Arc<Attributes>>) -> Option<Arc<Attributes>> {
+    fn if_not_created(attributes: Cow<'_, Arc<Attributes>>) -> Option<Arc<Attributes>> {
         match attributes {
             Cow::Owned(first) => Some(first),
             Cow::Borrowed(_) => None,
         }
     }
 
-    /// `first` holds the attributes of a session that is not born yet.
+    /// `first` holds the attributes of a session that is not created yet.
     fn write<'c>(
         &mut self,
         first: Option<Arc<Attributes>>,
@@ -216,119 +217,6 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         Ok(())
     }
 
-    pub(crate) fn create(&mut self) -> Result<(), Error> {
-        match Self::if_unborn(self.attributes()?) {
-            Some(first) => self.create_session(first, None),
-            None => Ok(()),
-        }
-    }
-
-    fn create_session(
-        &mut self,
-        attributes: Arc<Attributes>,
-        login: Option<Arc<Login>>,
-    ) -> Result<(), Error> {
-        self.check_creation()?;
-        let data = SessionData { attributes, login, ..self.new_data() };
-        match self.key {
-            Some(key) => {
-                let serial = self.add_child(Child { key: key.clone(), data })?;
-                self.observed.child = Some(serial);
-            }
-            None => {
-                self.check_growth(self.parent.bytes + data.payload_bytes())?;
-                self.create_parent(data);
-            }
-        }
-        Ok(())
-    }
-
-    fn new_data(&self) -> SessionData {
-        let (client, first_client) = ((self.client)(), &self.parent.root.client);
-        SessionData {
-            min_generation: self.parent.generation,
-            created: self.now(),
-            accessed: self.now(),
-            client: if client == *first_client { first_client.clone() } else { client },
-            ..SessionData::default()
-        }
-    }
-
-    fn create_parent(&mut self, root: SessionData) {
-        if let Authority::Creator(digest, _) = self.access.authority {
-            self.parent.digest = digest;
-        }
-        self.parent.lifecycle = Lifecycle::Live;
-        self.parent.root = root;
-        self.parent.recount(self.step.policy);
-        self.parent.report(self.step, EventKind::Created, None, &self.parent.root, None);
-        self.observed.generation = Some(self.parent.generation);
-        self.observed.created_parent = true;
-    }
-
-    fn add_child(&mut self, mut child: Child) -> Result<Serial, Error> {
-        let serial = self.parent.last_serial.checked_add(1).ok_or_else(|| {
-            Error::new(ErrorKind::TooManyChildren, "the session has used up its children's ids")
-        })?;
-        let evicted = self.child_to_evict()?;
-        let freed = evicted.map_or(0, |position| self.parent.children[position].bytes());
-        self.check_growth(self.parent.bytes + child.bytes() - freed)?;
-
-        if !self.parent.is_live() {
-            self.create_parent(SessionData {
-                client: child.data.client.clone(),
-                ..self.new_data()
-            });
-        }
-        let parent = &mut *self.parent;
-        if let Some(position) = evicted {
-            parent.remove_child(self.step, position, EndReason::Evicted);
-        }
-        (parent.last_serial, child.data.serial) = (serial, serial);
-        parent.report(self.step, EventKind::Created, Some(&child.key), &child.data, None);
-        let (Ok(position) | Err(position)) = parent.position(&child.key);
-        parent.children.reserve_exact(1);
-        parent.children.insert(position, child);
-        parent.recount(self.step.policy);
-        self.position = self.key.and_then(|key| parent.position(key).ok());
-        self.observed.created = Some(parent.last_serial);
-        Ok(parent.last_serial)
-    }
-
-    fn child_to_evict(&self) -> Result<Option<usize>, Error> {
-        let (children, max) = (&self.parent.children, self.policy().max_children);
-        if children.len() < max {
-            return Ok(None);
-        }
-        (0..children.len())
-            .filter(|&position| Some(position) != self.position)
-            .min_by_key(|&position| {
-                (children[position].data.accessed, children[position].data.serial)
-            })
-            .filter(|_| self.policy().when_full == WhenFull::EvictLeastRecentlyUsed)
-            .map(Some)
-            .ok_or_else(|| {
-                Error::new(
-                    ErrorKind::TooManyChildren,
-                    format!("the session has max_children ({max})"),
-                )
-            })
-    }
-
-    /// Makes the child `key` from this session's attributes and idle timeout, never its login.
-    pub(crate) fn fork(&mut self, key: &Key) -> Result<Serial, Error> {
-        if self.parent.position(key).is_ok() {
-            return Err(Error::new(ErrorKind::AlreadyExists, "a child with the fork's key exists"));
-        }
-        self.check_creation()?;
-        let attributes = self.attributes()?.into_owned();
-        let idle = self.key.and(self.data()).and_then(|data| data.idle);
-        self.add_child(Child {
-            key: key.clone(),
-            data: SessionData { attributes, idle, ..self.new_data() },
-        })
-    }
-
     pub(crate) fn set_idle_timeout(&mut self, idle: NonZeroU64) -> Result<(), Error> {
         self.create()?;
         self.data_mut().idle = Some(idle);
@@ -338,7 +226,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
 
     pub(crate) fn renew(&mut self, digest: Digest) -> Result<(), Error> {
         self.create()?;
-        if self.observed.created_parent {
+        if self.outcome.created_parent {
             return Ok(());
         }
         let (now, grace, parent) = (self.now(), self.policy().renewal_grace, &mut *self.parent);
@@ -348,15 +236,15 @@ impl<'a, 'r> SessionMut<'a, 'r> {
             .copied()
             .filter(|(_, at)| now < at.saturating_add(grace));
         parent.previous_secrets =
-            iter::once((parent.digest, now)).chain(earlier).take(MAX_RETIRED).collect();
+            iter::once((parent.digest, now)).chain(earlier).take(MAX_PREVIOUS_SECRETS).collect();
         parent.digest = digest;
         parent.generation = parent.generation.saturating_add(1);
         let generation = parent.generation;
         self.data_mut().min_generation = generation;
         let data = self.position.map_or(&self.parent.root, |at| &self.parent.children[at].data);
-        self.parent.report(self.step, EventKind::Renewed, self.key, data, None);
-        self.observed.generation = Some(generation);
-        self.observed.renewed = true;
+        self.parent.emit(self.step, EventKind::Renewed, self.key, data, None);
+        self.outcome.generation = Some(generation);
+        self.outcome.renewed = true;
         Ok(())
     }
 
@@ -366,7 +254,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         self.end_where(reason, |data| Some(data.serial) == serial);
     }
 
-    /// Ends every session of the family that `is_chosen`; with the parent go all.
+    /// Ends every session that `is_chosen`. If that is the parent, all its children end too.
     pub(crate) fn end_where(
         &mut self,
         reason: EndReason,
@@ -381,8 +269,8 @@ impl<'a, 'r> SessionMut<'a, 'r> {
             self.parent.end_children(self.step, reason, |_, child| is_chosen(&child.data));
         }
         self.position = self.key.and_then(|key| self.parent.position(key).ok());
-        self.observed.ended_child = self.observed.child.is_some() && self.position.is_none();
-        self.observed.ended_parent = !self.parent.is_live();
+        self.outcome.ended_child = self.outcome.child.is_some() && self.position.is_none();
+        self.outcome.ended_parent = !self.parent.is_live();
     }
 
     /// Asks a shared store to keep the reasons for ends until other nodes have seen them.

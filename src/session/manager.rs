@@ -1,3 +1,5 @@
+//! The handle on all sessions of an app.
+
 use std::{
     fmt, iter,
     sync::{Arc, atomic::AtomicBool},
@@ -5,26 +7,23 @@ use std::{
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 
+use super::{CONCURRENT_CALLS, ClientInfo, RequestState, Session};
 use crate::{
-    Builder, Error, ErrorKind, Events, Info, Session, SessionId, Stats,
+    Builder, Error, ErrorKind, Events, Info, SessionId, Stats,
     actor::{Engine, StopOnDrop},
     config::Cookie,
     model::{AccessDenied, Parent, ParentKind, StepContext},
-    session::{ClientInfo, RequestState},
 };
-
-/// How many parents a listing looks at together.
-const LOOKS_AT_ONCE: usize = 32;
 
 /// All sessions of an app: the source of its middleware, and the way in from outside a request.
 ///
 /// Clones are cheap and share everything. When the last clone, middleware and [`Session`] are
 /// dropped, it shuts down in the background. Behind the middleware it is also an extractor.
 #[derive(Clone)]
-pub struct Sessions(Arc<Handle>);
+pub struct Sessions(Arc<Inner>);
 
 #[derive(Clone)]
-struct Handle {
+struct Inner {
     engine: Arc<Engine>,
     /// `None` in the supervisor's own handles, which must not keep it running.
     owner: Option<Arc<Owner>>,
@@ -45,16 +44,16 @@ impl Sessions {
     pub(crate) fn new(stop: StopOnDrop, cookie: Cookie) -> Self {
         let engine = stop.0.clone();
         let owner = Owner { cookie, has_warned_of_http: AtomicBool::new(false), _stop: stop };
-        Self(Arc::new(Handle { engine, owner: Some(Arc::new(owner)) }))
+        Self(Arc::new(Inner { engine, owner: Some(Arc::new(owner)) }))
     }
 
     pub(crate) fn unowned(engine: Arc<Engine>) -> Self {
-        Self(Arc::new(Handle { engine, owner: None }))
+        Self(Arc::new(Inner { engine, owner: None }))
     }
 
     /// A clone with a reference count of its own, so that workers do not contend for one.
     pub(crate) fn for_this_thread(&self) -> Self {
-        Self(Arc::new(Handle::clone(&self.0)))
+        Self(Arc::new(Inner::clone(&self.0)))
     }
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {
@@ -83,7 +82,7 @@ impl Sessions {
         Session::new(request_state, None).create().await
     }
 
-    /// A handle on the parent or child with this id. Opening moves no clock.
+    /// A handle on the parent or child with this id. Opening resets no idle timeout.
     ///
     /// An id is public and no credential: check that the caller may use it.
     ///
@@ -98,7 +97,7 @@ impl Sessions {
     }
 
     /// Up to `limit` live parents in the order of their ids, starting after `after`. A shorter page
-    /// is the last. With a shared store it covers all nodes. Listing moves no clock.
+    /// is the last. With a shared store it covers all nodes. Listing resets no idle timeout.
     ///
     /// # Errors
     /// If the store fails, and after shutdown has begun.
@@ -123,7 +122,7 @@ impl Sessions {
             let is_last = ids.len() < wanted;
             after = ids.last().copied();
             let looks = stream::iter(ids).map(|id| self.engine().peek(id, look));
-            let found: Vec<_> = looks.buffered(LOOKS_AT_ONCE).try_collect().await?;
+            let found: Vec<_> = looks.buffered(CONCURRENT_CALLS).try_collect().await?;
             page.extend(found.into_iter().flatten());
             if is_last {
                 break;
@@ -140,7 +139,7 @@ impl Sessions {
         Session::by_id(self.clone(), id).passive().invalidate().await
     }
 
-    /// Figures about the sessions in this process.
+    /// Statistics on the sessions in this process.
     pub fn stats(&self) -> Stats {
         self.engine().stats()
     }

@@ -1,65 +1,54 @@
 use super::{CallKind::*, *};
-use crate::model::Digest;
+use crate::{Error, model::Digest};
 
 const TOKEN: HashedToken = HashedToken { parent: Uuid::max(), digest: Digest([1; 32]) };
 const CHILD: Serial = 7;
 
-fn fresh(bearer: Bearer) -> State {
-    State {
-        bearer,
-        spares: Vec::new(),
-        epoch: 1,
-        is_open: !matches!(bearer, Bearer::Trusted(_)),
-        just_renewed: false,
-        is_verified: matches!(bearer, Bearer::Holder(..)),
-        is_changing: false,
-        outgoing: TokenUpdate::Keep,
-        created: Vec::new(),
-        dropped: Vec::new(),
-        recalled: Vec::new(),
-    }
+fn fresh(token: TokenState) -> Planner {
+    Planner::new(ParentKind::Browser, token, Response::Open)
 }
 
-fn without_token() -> State {
-    fresh(Bearer::Nobody)
+fn without_token() -> Planner {
+    fresh(TokenState::None)
 }
 
-fn presented() -> State {
-    fresh(Bearer::Presented(TOKEN))
+fn presented() -> Planner {
+    fresh(TokenState::presenting([TOKEN].into_iter()))
 }
 
-fn verified() -> State {
-    fresh(Bearer::Holder(TOKEN.parent, 3))
+fn verified() -> Planner {
+    fresh(TokenState::Verified { parent: TOKEN.parent, generation: 3 })
 }
 
-fn by_id() -> State {
-    fresh(Bearer::Trusted(TOKEN.parent))
+fn by_id() -> Planner {
+    responded(fresh(TokenState::ById(TOKEN.parent)))
 }
 
-fn just_renewed() -> State {
-    State { just_renewed: true, ..without_token() }
+fn just_renewed() -> Planner {
+    let mut planner = presented();
+    planner.token.reject(AccessDenied::JustRenewed);
+    planner
 }
 
-fn ended_child() -> State {
-    State { dropped: vec![CHILD], ..verified() }
+fn ended_child() -> Planner {
+    Planner { ended: vec![CHILD], ..verified() }
 }
 
-fn ended_parent() -> State {
-    let mut state = verified();
-    state.move_on();
-    state
+fn ended_parent() -> Planner {
+    let mut planner = verified();
+    planner.reset();
+    planner
 }
 
-fn responded(state: State) -> State {
-    State { is_open: false, ..state }
+fn responded(planner: Planner) -> Planner {
+    Planner { response: Response::Closed, ..planner }
 }
 
 /// The plan for a call on a child, in words.
-fn plan(state: &State, kind: CallKind, is_pinned: bool) -> String {
-    let seen = is_pinned.then_some(Seen { epoch: 1, serial: CHILD });
-    let wish = Wish { intent: kind, seen, is_child: true, passive: false, founding: false };
-    match state.plan(wish, ParentKind::Browser) {
-        Plan::Send { address: Address { access, .. }, verify } => {
+fn plan(state: &Planner, kind: CallKind, is_pinned: bool) -> String {
+    let pinned = is_pinned.then_some(Pinned { epoch: 1, serial: CHILD });
+    match state.plan(CallOptions { kind, pinned, is_child: true, passive: false }) {
+        Plan::Send { target: Target { access, .. }, verify } => {
             let authority = match access.authority {
                 Authority::Secret(..) => "secret",
                 Authority::Generation(_) => "generation",
@@ -74,13 +63,11 @@ fn plan(state: &State, kind: CallKind, is_pinned: bool) -> String {
             let flags = flags.into_iter().filter(|(is_set, _)| *is_set);
             flags.fold(authority.to_owned(), |all, (_, flag)| all + flag)
         }
-        Plan::Vacant { may_found: Ok(()), .. } => "no parent".into(),
-        Plan::Vacant { may_found: Err(why), .. } => {
+        Plan::NoParent { can_create: Ok(()), .. } => "no parent".into(),
+        Plan::NoParent { can_create: Err(why), .. } => {
             format!("no parent, {:?}", Error::from(why).kind())
         }
-        Plan::Refused(why) => format!("{:?}", Error::from(why).kind()),
         Plan::Denied(why) => format!("{:?}", Error::from(why).kind()),
-        Plan::Wait => "wait".into(),
     }
 }
 
@@ -88,8 +75,8 @@ fn plan(state: &State, kind: CallKind, is_pinned: bool) -> String {
 fn each_kind_of_call_asks_for_what_it_needs() {
     for (kind, expected) in [
         (Read, "generation pinned"),
-        (Family, "generation pinned current"),
-        (Erase, "generation pinned verify"),
+        (ReadChildren, "generation pinned current"),
+        (WriteIfPresent, "generation pinned verify"),
         (Write, "generation pinned verify"),
         (Fork, "generation pinned current verify"),
         (Renew, "generation pinned current verify"),

@@ -1,0 +1,254 @@
+//! What one request knows about its token, as a state machine without locks or I/O.
+//!
+//! [`Planner::plan`] decides how the next call goes out, and the call's outcome or denial is fed
+//! back in. The token moves like this:
+//!
+//! ```text
+//! Unverified ── admitted ──▶ Verified ── the request ends the parent ──▶ None
+//!     │                         ▲
+//!     └─ every token denied ─▶ None ── a write creates a parent
+//! ```
+
+#[cfg(test)]
+mod tests;
+
+use uuid::Uuid;
+
+use super::call_kind::{CallKind, TokenChange};
+use crate::model::{
+    AccessDenied, AccessRequest, Authority, CallOutcome, EndReason, HashedToken, PARENT,
+    ParentKind, Serial, Token,
+};
+
+pub(super) enum TokenState {
+    /// The request has no token that opens a parent.
+    None,
+    /// Like `None`, but its token was replaced a moment ago. A new parent's cookie would overwrite
+    /// the replacement.
+    JustRenewed,
+    /// No actor has checked `token` yet.
+    Unverified {
+        token: HashedToken,
+        /// Further tokens of the request, to try in order if `token` opens nothing.
+        fallbacks: Vec<HashedToken>,
+        /// A token that was tried before this one had just been replaced.
+        saw_renewal: bool,
+    },
+    /// The parent accepted the token, or issued one, at this generation.
+    Verified { parent: Uuid, generation: u32 },
+    /// The app's own code names the parent, and has no token.
+    ById(Uuid),
+}
+
+impl TokenState {
+    pub(super) fn presenting(mut tokens: impl Iterator<Item = HashedToken>) -> Self {
+        match tokens.next() {
+            Some(token) => {
+                Self::Unverified { token, fallbacks: tokens.collect(), saw_renewal: false }
+            }
+            None => Self::None,
+        }
+    }
+
+    /// Goes on to the next token after the present one opened nothing.
+    fn reject(&mut self, denied: AccessDenied) {
+        let Self::Unverified { token, fallbacks, saw_renewal } = self else { return };
+        *saw_renewal |= denied == AccessDenied::JustRenewed;
+        match (fallbacks.is_empty(), *saw_renewal) {
+            (false, _) => *token = fallbacks.remove(0),
+            (true, true) => *self = Self::JustRenewed,
+            (true, false) => *self = Self::None,
+        }
+    }
+}
+
+/// Whether there is a response that can still carry a token.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Response {
+    Open,
+    /// It has been sent, or there never was one.
+    Closed,
+}
+
+/// What the response must do to the client's token.
+#[derive(Clone, Default)]
+pub(crate) enum TokenUpdate {
+    #[default]
+    Keep,
+    Set(Token),
+    Remove,
+}
+
+/// The session that a handle has seen. The handle never moves on to a later one with the same key.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Pinned {
+    /// See [`Planner::epoch`].
+    pub(super) epoch: u32,
+    pub(super) serial: Serial,
+}
+
+/// A call that a handle is about to make.
+#[derive(Clone, Copy)]
+pub(super) struct CallOptions {
+    pub(super) kind: CallKind,
+    pub(super) pinned: Option<Pinned>,
+    pub(super) is_child: bool,
+    pub(super) passive: bool,
+}
+
+/// Where a call goes, and on what authority.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Target {
+    pub(super) parent: Uuid,
+    pub(super) access: AccessRequest,
+    pub(super) epoch: u32,
+}
+
+pub(super) enum Plan {
+    Send {
+        target: Target,
+        /// A shared store must confirm the cached parent first.
+        verify: bool,
+    },
+    /// The request has no parent.
+    NoParent {
+        epoch: u32,
+        can_create: Result<(), AccessDenied>,
+    },
+    Denied(AccessDenied),
+}
+
+pub(super) struct Planner {
+    kind: ParentKind,
+    token: TokenState,
+    /// Counts, from 1, the parents that the request has worked on. It rises when the request ends one.
+    pub(super) epoch: u32,
+    pub(super) response: Response,
+    pub(super) update: TokenUpdate,
+    /// The sessions of the present parent that this request created.
+    pub(super) created: Vec<Serial>,
+    /// The children that this request ended.
+    pub(super) ended: Vec<Serial>,
+}
+
+impl Planner {
+    pub(super) fn new(kind: ParentKind, token: TokenState, response: Response) -> Self {
+        let (created, ended) = (Vec::new(), Vec::new());
+        Self { kind, token, epoch: 1, response, update: TokenUpdate::Keep, created, ended }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.response == Response::Open
+    }
+
+    pub(super) fn plan(&self, call: CallOptions) -> Plan {
+        let (traits, epoch) = (call.kind.traits(), self.epoch);
+        let was_ended =
+            |pinned: Pinned| pinned.epoch != epoch || self.ended.contains(&pinned.serial);
+        let pinned = match call.pinned {
+            // Only the request that ended the session may go on to a fresh one.
+            Some(pinned) if was_ended(pinned) && self.is_open() && !traits.waits => None,
+            Some(pinned) if was_ended(pinned) => {
+                return Plan::Denied(AccessDenied::Ended(EndReason::Invalidated));
+            }
+            pinned => pinned,
+        };
+        if call.kind.renews() && !self.is_open() {
+            return Plan::Denied(AccessDenied::NoResponse);
+        }
+        let (parent, authority) = match self.token {
+            TokenState::Unverified { token, .. } => {
+                (token.parent, Authority::Secret(token.digest, self.kind))
+            }
+            TokenState::Verified { parent, generation } => {
+                (parent, Authority::Generation(generation))
+            }
+            TokenState::ById(parent) => (parent, Authority::Trusted),
+            TokenState::JustRenewed if !call.kind.renews() => {
+                return Plan::NoParent { epoch, can_create: Err(AccessDenied::JustRenewed) };
+            }
+            TokenState::None | TokenState::JustRenewed => {
+                let can_create = self.is_open().then_some(()).ok_or(AccessDenied::NoResponse);
+                return Plan::NoParent { epoch, can_create };
+            }
+        };
+        let access = AccessRequest {
+            authority,
+            child: pinned.filter(|_| call.is_child).map(|pinned| pinned.serial),
+            needs_current_token: traits.needs_current_token,
+            passive: call.passive,
+        };
+        // One check with the store serves a request's reads. A write always checks, or one that
+        // changes nothing in a stale cache would never reach the store.
+        let is_checked = self.is_open() && matches!(self.token, TokenState::Verified { .. });
+        let verify = !(call.kind.only_reads() && is_checked);
+        Plan::Send { target: Target { parent, access, epoch }, verify }
+    }
+
+    /// Takes in what an admitted call did. `token` is the one that the call offered to the parent.
+    pub(super) fn apply_outcome(
+        &mut self,
+        sent: &Target,
+        kind: CallKind,
+        outcome: CallOutcome,
+        token: Option<Token>,
+    ) {
+        if self.epoch != sent.epoch {
+            return;
+        }
+        let has_new_token = outcome.created_parent || outcome.renewed;
+        if let Some(generation) = outcome.generation
+            && (has_new_token || matches!(self.token, TokenState::Unverified { .. }))
+        {
+            self.token = TokenState::Verified { parent: sent.parent, generation };
+        }
+        if let Some(token) = token.filter(|_| has_new_token) {
+            self.update = TokenUpdate::Set(token);
+        }
+        let may_end = kind.traits().token_change == TokenChange::Remove;
+        if may_end && outcome.ended_parent {
+            self.update = TokenUpdate::Remove;
+        }
+        // A handle that outlives its response never goes on to another session.
+        if !self.is_open() {
+            return;
+        }
+        self.created.extend(outcome.created_parent.then_some(PARENT));
+        self.created.extend(outcome.created_child);
+        if may_end && outcome.ended_parent {
+            self.reset();
+        } else if may_end && outcome.ended_child {
+            self.ended.extend(outcome.child);
+        }
+    }
+
+    /// Takes in a denial, and returns whether the call is worth planning again.
+    pub(super) fn should_retry(
+        &mut self,
+        sent: &Target,
+        call: CallOptions,
+        denied: AccessDenied,
+    ) -> bool {
+        // Another call of this request may have renewed or ended the parent meanwhile.
+        if !matches!(self.plan(call), Plan::Send { target, .. } if target == *sent) {
+            return true;
+        }
+        match denied {
+            AccessDenied::Unknown | AccessDenied::JustRenewed => self.token.reject(denied),
+            // It gets a parent of its own, like a request that arrives with the old token.
+            AccessDenied::Superseded if call.kind.renews() => self.reset(),
+            AccessDenied::Superseded | AccessDenied::Ended(_) | AccessDenied::NoResponse => {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Lets go of the parent, so that the next write creates another.
+    fn reset(&mut self) {
+        self.token = TokenState::None;
+        self.epoch += 1;
+        self.created.clear();
+        self.ended.clear();
+    }
+}

@@ -1,0 +1,136 @@
+//! Remember-me: a login that outlives its session.
+//!
+//! A browser's remembered logins are the children of a second parent, of the kind
+//! [`ParentKind::Remember`], behind a cookie of its own. They are keyed like the sessions that they
+//! stand for. One login can then be in three places, which share its id (see [`LoginRole`]):
+//!
+//! - the session in which the user logged in;
+//! - the remember-me parent;
+//! - as a link, each later session that the remembered user came back to.
+//!
+//! Invariants:
+//! - A link lets nobody in. It makes its session end with the login, and keeps that session from
+//!   passing to another principal.
+//! - When one place ends by a logout or a revocation, the others end too.
+
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::{CallKind, RequestState, Session, plan::TokenState, revoke::logins_ending_with};
+use crate::{
+    EndReason, Error, ErrorKind,
+    model::{HashedToken, Key, Login, LoginRole, ParentKind, SessionMut},
+};
+
+impl RequestState {
+    /// The state of the remember-me token, if the request has presented or needed one.
+    pub(crate) fn remember_me(&self) -> Option<&Arc<Self>> {
+        self.remember_me.get()
+    }
+
+    /// The state of the remember-me token. If there is none yet, it presents `tokens`.
+    pub(crate) fn add_remember_me(&self, tokens: Vec<HashedToken>) -> &Arc<Self> {
+        // Held throughout, so that the response cannot be sent between the look and the insertion.
+        let locked = self.lock();
+        self.remember_me.get_or_init(|| {
+            let (token, client) = (TokenState::presenting(tokens.into_iter()), self.client.clone());
+            let (sessions, response) = (self.sessions.clone(), locked.planner.response);
+            Self::new(sessions, ParentKind::Remember, token, response, client)
+        })
+    }
+
+    /// Remember-me needs a second cookie, so a client with its token in a header has none.
+    pub(crate) fn can_remember(&self) -> bool {
+        !self.client.has_token_in_header
+    }
+
+    /// Links the sessions that a write has reached, in the same step.
+    pub(super) fn write_links(&self, session: &mut SessionMut<'_, '_>) {
+        if self.remember_me().is_some() {
+            for (key, link) in &self.lock().links {
+                session.set_link(key.as_ref(), link);
+            }
+        }
+    }
+}
+
+impl Session {
+    /// A handle on the child of the remember-me parent that stands for this session.
+    pub(crate) fn remembered(&self) -> Self {
+        let key = self.child_key().cloned().unwrap_or_else(Key::of_remembered_parent);
+        Self::new(self.request_state().add_remember_me(Vec::new()).clone(), Some(key))
+    }
+
+    /// Remembers `login` under a new remember-me token. Returns the remember-me parent's id, and
+    /// whether the same principal was remembered here before.
+    pub(crate) async fn remember(&self, login: Login) -> Result<(Uuid, bool), Error> {
+        let remembered = self.remembered();
+        let storing = remembered.call(CallKind::Renew, move |session| {
+            let parent = session.parent().id;
+            let was_own = session.login().is_some_and(|old| old.principal == login.principal);
+            let role = LoginRole::Remembered { parent: Some(parent) };
+            session.set_login(Some(Login { role, ..login.clone() })).map(|()| (parent, was_own))
+        });
+        storing.await
+    }
+
+    /// Ends the remembered login that stands for this session, and nothing else.
+    pub(crate) async fn forget_remembered(&self) -> Result<(), Error> {
+        self.remembered().end(|session| session.end(EndReason::Invalidated)).await
+    }
+
+    /// Has this request's writes link this session to the remembered `login`, also if one of them
+    /// creates the session.
+    pub(crate) fn link_to(&self, login: &Login) {
+        let role = LoginRole::Link { remembered_in: login.remembered_in() };
+        let link = Arc::new(Login { role, ..login.clone() });
+        self.unlink();
+        self.request_state().lock().links.push((self.child_key().cloned(), link));
+    }
+
+    /// Writes the link now, for a request that may make no other write.
+    pub(crate) async fn write_link(&self) -> Result<(), Error> {
+        self.call_or(CallKind::WriteIfPresent, |_| Ok(()), |_| Ok(())).await
+    }
+
+    /// The request no longer uses a remembered login in this session.
+    pub(crate) fn unlink(&self) {
+        self.request_state().lock().links.retain(|(key, _)| key.as_ref() != self.child_key());
+    }
+
+    /// Ends the session, and its logins in all their other places.
+    pub(super) async fn end_and_forget(&self, reason: EndReason) -> Result<(), Error> {
+        // By the token first: that removes the cookie, and works when the session is long gone.
+        let mut by_token = Ok(Vec::new());
+        if self.request_state().remember_me().is_some() {
+            let remembered = if self.child_key().is_some() {
+                self.unlink();
+                self.remembered()
+            } else {
+                self.request_state().lock().links.clear();
+                self.remembered().parent()
+            };
+            by_token = remembered.end_with_logins(reason).await;
+        }
+        let held = self.end_with_logins(reason).await;
+        // Also if one of the two failed: what has ended cannot lead a second try to the rest.
+        let ended: Vec<_> = held.iter().chain(&by_token).flatten().cloned().collect();
+        self.sessions().end_logins(&ended, reason, None).await?;
+        let led_to_remembered = held?.iter().any(|login| login.remembered_in().is_some());
+        match by_token {
+            Err(error) if error.kind() == ErrorKind::Renewed && led_to_remembered => Ok(()),
+            outcome => outcome.map(drop),
+        }
+    }
+
+    async fn end_with_logins(&self, reason: EndReason) -> Result<Vec<Arc<Login>>, Error> {
+        let ending = self.end(move |session| {
+            let serial = session.data().map(|data| data.serial);
+            let ended = logins_ending_with(session.parent(), |data| Some(data.serial) == serial);
+            session.end(reason);
+            ended
+        });
+        ending.await
+    }
+}
