@@ -76,7 +76,8 @@ kinds! {
     Overloaded = 503 "overloaded",
     /// The store or a realm failed or did not answer in time.
     Unavailable = 503 "unavailable",
-    /// The store did not confirm a write, which was applied once or not at all.
+    /// The store did not confirm a write, which was applied once or not at all. Also: a login or
+    /// logout failed after a part of it had taken effect.
     OutcomeUnknown = 503 "outcome_unknown",
     /// Shutdown has begun.
     ShuttingDown = 503 "shutting_down",
@@ -93,6 +94,12 @@ impl Error {
         cause: impl Into<Cause>,
     ) -> Self {
         Self(Arc::new(Details { kind, message: message.into(), cause: Some(cause.into()) }))
+    }
+
+    /// The same failure, for a change of several steps of which some have taken effect.
+    pub(crate) fn after_change(self, what: &str) -> Self {
+        let message = format!("{what} failed after a part of it had taken effect: {self}");
+        Self::caused(ErrorKind::OutcomeUnknown, message, self)
     }
 
     pub(crate) fn shutting_down() -> Self {

@@ -29,8 +29,6 @@
 //! # Ok(()) }
 //! ```
 
-use std::iter;
-
 use actix_web::{http::header, test::TestRequest};
 
 pub use crate::actor::{Clock, Footprint};
@@ -38,8 +36,7 @@ use crate::{
     Error, Session, Sessions,
     auth::{Auth, Principal, Remember, Subject},
     http::cookie::REMEMBER_SUFFIX,
-    model::ParentKind,
-    session::{ClientInfo, RequestState, TokenUpdate},
+    session::{RequestState, TokenUpdate},
 };
 
 /// A client whose sessions a test fills directly.
@@ -51,15 +48,7 @@ pub struct Browser(Session);
 impl Browser {
     /// A client with no session yet.
     pub fn new(sessions: &Sessions) -> Self {
-        Self(Session::new(
-            RequestState::presenting(
-                sessions.clone(),
-                ParentKind::Browser,
-                iter::empty(),
-                ClientInfo::default(),
-            ),
-            None,
-        ))
+        Self(Session::new(RequestState::immediate(sessions.clone()), None))
     }
 
     /// A handle on its parent. Use [`Session::child`] for a child.

@@ -86,10 +86,13 @@ impl Client {
             answer.map_err(|error| sent.err().unwrap_or(error))
         };
         let response = tokio::time::timeout(TIMEOUT, exchange).await??;
-        for line in response.header_values("set-cookie") {
-            self.store_cookie(line);
-        }
+        self.receive(&response);
         Ok(response)
+    }
+
+    /// Takes the cookies of a response into the jar, as when it arrives late.
+    pub fn receive(&self, response: &Response) {
+        response.header_values("set-cookie").for_each(|line| self.store_cookie(line));
     }
 
     fn head(&self, method: &str, path: &str, body: &str) -> String {

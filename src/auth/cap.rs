@@ -2,23 +2,21 @@
 //!
 //! Logins of one principal live in different parents, perhaps on different nodes, so no one step
 //! can count and add. Each login looks before it is stored and again afterwards. Of any that race,
-//! the last to be stored then sees them all.
-
-use std::time::Duration;
+//! the last to be stored then sees them all, and ends those that are too many.
+//!
+//! A login whose token was never presented may have been lost on its way, so it never keeps
+//! another one out.
 
 use uuid::Uuid;
 
-use super::{Auth, Principal};
+use super::{Auth, LoginInfo, Principal};
 use crate::{Error, ErrorKind, model::Login};
-
-/// How long, in turn, the first of several racing logins waits for the later ones to withdraw.
-const RETRY_DELAYS_MS: [u64; 7] = [5, 15, 40, 100, 200, 400, 800];
 
 /// What happens to a login of a principal that has all the logins that it may have.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WhenCapped {
-    /// It fails with 429.
+    /// It fails with 429, unless it can take the place of a login whose token was never used.
     Refuse,
     /// It succeeds, and the oldest is revoked.
     EndOldest,
@@ -65,11 +63,12 @@ impl Auth {
     ) -> Result<Uuid, Error> {
         let mut rank = self.0.sessions.engine().now() << 16;
         if let Some(cap) = self.0.cap {
-            let others = self.login_ids(principal).await?;
-            if cap.refuses(slot) && others.len() >= cap.max {
+            let others = self.logins(principal).await?;
+            if cap.refuses(slot) && others.iter().filter(|it| it.is_delivered).count() >= cap.max {
                 return Err(cap.refusal());
             }
-            rank = rank.max(others.last().map_or(0, |id| id.as_u64_pair().0.saturating_add(1)));
+            let newest = others.last().map(|login| login.id().0.as_u64_pair().0);
+            rank = rank.max(newest.map_or(0, |newest| newest.saturating_add(1)));
         }
         Ok(Uuid::from_u64_pair(rank, Uuid::new_v4().as_u64_pair().1))
     }
@@ -77,30 +76,25 @@ impl Auth {
     /// The look after a login. On an error the caller must take the login back.
     pub(super) async fn enforce_cap(&self, login: &Login, slot: CapSlot) -> Result<(), Error> {
         let Some(cap) = self.0.cap else { return Ok(()) };
-        let mut delays = RETRY_DELAYS_MS.into_iter().map(Duration::from_millis);
-        loop {
-            let mut ids = self.login_ids(&login.principal).await?;
-            if ids.len() <= cap.max {
-                return Ok(());
-            }
-            if cap.when_capped == WhenCapped::EndOldest {
-                ids.truncate(ids.len() - cap.max);
-                let is_too_old = move |id| ids.contains(&id);
-                return self.revoke_where(&login.principal, is_too_old).await.map(drop);
-            }
-            if !cap.refuses(slot) {
-                return Ok(());
-            }
-            // A later login that never withdraws was stored first, and has been acknowledged.
-            match delays.next().filter(|_| ids[..cap.max].contains(&login.id)) {
-                Some(pause) => tokio::time::sleep(pause).await,
-                None => return Err(cap.refusal()),
-            }
+        let logins = self.logins(&login.principal).await?;
+        let gives_way = |other: &&LoginInfo| match cap.when_capped {
+            WhenCapped::EndOldest => true,
+            WhenCapped::Refuse if other.id().0 == login.id => slot == CapSlot::New,
+            WhenCapped::Refuse => !other.is_delivered,
+        };
+        let surplus = logins.len().saturating_sub(cap.max);
+        let ids: Vec<_> =
+            logins.iter().filter(gives_way).take(surplus).map(|it| it.id().0).collect();
+        if ids.is_empty() {
+            return Ok(());
         }
-    }
-
-    /// Oldest first.
-    async fn login_ids(&self, principal: &Principal) -> Result<Vec<Uuid>, Error> {
-        Ok(self.logins(principal).await?.iter().map(|login| login.id().0).collect())
+        let has_lost = ids.contains(&login.id);
+        self.revoke_where(&login.principal, move |_, other| ids.contains(&other.id)).await?;
+        if has_lost {
+            let message = "the session has ended (revoked): a login that raced with this one took \
+                           the last place under max_logins";
+            return Err(Error::new(ErrorKind::Ended, message));
+        }
+        Ok(())
     }
 }

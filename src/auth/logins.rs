@@ -49,6 +49,8 @@ pub struct LoginInfo {
     accessed: Millis,
     outlives_session: bool,
     is_authenticated: bool,
+    /// Its client has shown that it got the token.
+    pub(super) is_delivered: bool,
 }
 
 impl LoginInfo {
@@ -99,6 +101,7 @@ impl LoginInfo {
         self.accessed = self.accessed.max(other.accessed);
         self.outlives_session |= other.outlives_session;
         self.is_authenticated |= other.is_authenticated;
+        self.is_delivered |= other.is_delivered;
     }
 }
 
@@ -117,6 +120,9 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
             accessed: data.accessed,
             outlives_session: is_remembered,
             is_authenticated: login.is_authenticated(),
+            is_delivered: parent
+                .pending_login()
+                .is_none_or(|pending| data.min_generation <= pending.old_generation),
         })
     });
     found.collect()
@@ -153,7 +159,7 @@ impl Auth {
     /// # Errors
     /// If the store fails, and after shutdown has begun. It is safe to repeat.
     pub async fn revoke(&self, principal: &Principal, login: LoginId) -> Result<bool, Error> {
-        Ok(self.revoke_where(principal, move |id| id == login.0).await? > 0)
+        Ok(!self.revoke_where(principal, move |_, other| other.id == login.0).await?.is_empty())
     }
 
     /// Revokes every login of the principal, and returns how many there were.
@@ -161,43 +167,59 @@ impl Auth {
     /// # Errors
     /// If the store fails, and after shutdown has begun. It is safe to repeat.
     pub async fn revoke_all(&self, principal: &Principal) -> Result<usize, Error> {
-        self.revoke_where(principal, |_| true).await
+        Ok(self.revoke_where(principal, |_, _| true).await?.len())
     }
 
+    /// `is_chosen` gets each of the principal's logins with the parent that holds it.
     pub(super) async fn revoke_where(
         &self,
         principal: &Principal,
-        is_chosen: impl Fn(Uuid) -> bool + Clone + Send + Sync + 'static,
-    ) -> Result<usize, Error> {
+        is_chosen: impl Fn(Uuid, &Login) -> bool + Clone + Send + Sync + 'static,
+    ) -> Result<BTreeSet<Uuid>, Error> {
         let sessions = &self.0.sessions;
         let parents = sessions.engine().find_by_login(principal.name()).await?;
         let principal = Arc::new(principal.clone());
-        let is_target = move |login: &Login| is_of(login, &principal) && is_chosen(login.id);
         let endings = stream::iter(parents).map(|parent| {
-            let is_target = is_target.clone();
-            let holds_target =
-                move |data: &SessionData| data.login.as_deref().is_some_and(&is_target);
-            sessions.end_where(parent, EndReason::Revoked, holds_target)
+            let (principal, is_chosen) = (principal.clone(), is_chosen.clone());
+            let is_target =
+                move |login: &Login| is_of(login, &principal) && is_chosen(parent, login);
+            async move {
+                let test = is_target.clone();
+                let holds_target =
+                    move |data: &SessionData| data.login.as_deref().is_some_and(&test);
+                let ended = sessions.end_where(parent, EndReason::Revoked, holds_target).await?;
+                let revoked =
+                    ended.into_iter().filter(|login| is_target(login) && !login.is_link());
+                Ok(revoked.map(|login| login.id).collect::<Vec<_>>())
+            }
         });
         // One parent's failure must not spare the others.
-        let outcomes: Vec<_> = endings.buffer_unordered(CONCURRENT_CALLS).collect().await;
-        let ended = outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten();
-        let revoked = ended.filter(|login| is_target(login) && !login.is_link());
-        Ok(revoked.map(|login| login.id).collect::<BTreeSet<_>>().len())
+        let outcomes: Vec<Result<_, Error>> =
+            endings.buffer_unordered(CONCURRENT_CALLS).collect().await;
+        Ok(outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
     }
 }
 
 impl Subject {
     /// Revokes every login of the real principal but this one, and returns how many there were.
     ///
+    /// If this login is remembered, its remember-me cookie is replaced, so that a stolen copy stops
+    /// working too. Where there is no response to carry a cookie, it is no longer remembered.
+    ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated.
     pub async fn revoke_others(&self) -> Result<usize, Error> {
         let login = self.require_authenticated().await?.login;
-        let (own, mut revoked) = (login.id, 0);
+        let (own, session) = (login.id, self.login_session());
+        let own_parent = self.session.read(|session| Ok(session.parent().id)).await?;
+        let kept = [Some(own_parent), session.replace_remember_me_token(own).await?];
+        let is_other =
+            move |parent, login: &Login| login.id != own || !kept.contains(&Some(parent));
+        let mut revoked = BTreeSet::new();
         for principal in login.identities() {
-            revoked += self.auth.revoke_where(principal, move |id| id != own).await?;
+            revoked.append(&mut self.auth.revoke_where(principal, is_other).await?);
         }
-        Ok(revoked)
+        revoked.remove(&own);
+        Ok(revoked.len())
     }
 }

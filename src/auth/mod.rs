@@ -47,6 +47,7 @@
 //! ```
 
 mod cap;
+mod establish;
 mod grants;
 mod identity;
 mod login;

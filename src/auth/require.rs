@@ -4,11 +4,7 @@
 
 use std::{fmt::Display, time::Duration};
 
-use super::{
-    Identity, Permission, Subject,
-    login_page::LoginPage,
-    subject::{login_needed, permit_if},
-};
+use super::{Identity, Permission, Subject, login_page::LoginPage, subject::permit_if};
 use crate::{Error, ErrorKind, model::millis};
 
 /// What a request must meet: one of the [`Rules`](super::Rules), or by itself a guard to `wrap`
@@ -150,7 +146,7 @@ impl Require {
         let subject = if self.is_passive { subject.passive() } else { subject };
         self.realms.iter().try_for_each(|realm| subject.auth.check_realm(realm))?;
         let identity = subject.identity().await?.filter(|identity| self.accepts(identity));
-        let identity = identity.ok_or_else(login_needed)?;
+        let identity = identity.ok_or_else(|| subject.login_needed())?;
 
         let now = subject.auth.0.sessions.engine().now();
         if now.saturating_sub(identity.login.authenticated) > millis(self.within) {

@@ -6,7 +6,10 @@ use std::{
 };
 
 use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::EffectiveGrants};
-use crate::{Error, ErrorKind, Session, model::Login};
+use crate::{
+    Error, ErrorKind, Session,
+    model::{AccessDenied, Login},
+};
 
 /// Whoever uses the selected session: a principal, or nobody.
 ///
@@ -20,7 +23,8 @@ use crate::{Error, ErrorKind, Session, model::Login};
 ///
 /// # Errors
 /// Besides those listed with it, a call can fail like one of a [`Session`], and with `Unavailable`
-/// if a realm fails.
+/// if a realm fails. A request whose token was just replaced gets `Renewed` in place of
+/// `Unauthenticated`.
 #[derive(Clone)]
 pub struct Subject {
     pub(super) auth: Auth,
@@ -132,7 +136,7 @@ impl Subject {
         finding.await
     }
 
-    pub(super) async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
+    async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
         if self.session.request_state().remember_me().is_none() {
             return Ok(None);
         }
@@ -168,7 +172,7 @@ impl Subject {
     /// # Errors
     /// `Unauthenticated` for nobody, and for a principal that is only remembered.
     pub async fn require_authenticated(&self) -> Result<Identity, Error> {
-        self.identity().await?.filter(Identity::is_authenticated).ok_or_else(login_needed)
+        self.identity().await?.filter(Identity::is_authenticated).ok_or_else(|| self.login_needed())
     }
 
     /// Who it is, if it has `role`.
@@ -176,7 +180,7 @@ impl Subject {
     /// # Errors
     /// `Unauthenticated` for nobody, and `Forbidden` without the role.
     pub async fn require_role(&self, role: &str) -> Result<Identity, Error> {
-        let identity = self.identity().await?.ok_or_else(login_needed)?;
+        let identity = self.identity().await?.ok_or_else(|| self.login_needed())?;
         permit_if(self.grants(&identity).await?.has_role(role)).map(|()| identity)
     }
 
@@ -185,8 +189,18 @@ impl Subject {
     /// # Errors
     /// `Unauthenticated` for nobody, and `Forbidden` without the permission.
     pub async fn require_permission(&self, wanted: &Permission) -> Result<Identity, Error> {
-        let identity = self.identity().await?.ok_or_else(login_needed)?;
+        let identity = self.identity().await?.ok_or_else(|| self.login_needed())?;
         permit_if(self.grants(&identity).await?.permits(wanted)).map(|()| identity)
+    }
+
+    /// Why a check that needs a login failed. A request whose token another one has just replaced
+    /// may well have a login, so its client is told to try again and not to log in.
+    pub(super) fn login_needed(&self) -> Error {
+        if self.session.request_state().was_renewed() {
+            AccessDenied::JustRenewed.into()
+        } else {
+            login_needed()
+        }
     }
 
     pub(super) async fn grants(&self, identity: &Identity) -> Result<EffectiveGrants, Error> {

@@ -18,8 +18,8 @@ const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum SameSite {
-    /// Never. A link from another site to a page that writes then starts a new parent, whose cookie
-    /// replaces the one that was withheld.
+    /// Never. A page that another site links to sees no session. What it writes joins the browser's
+    /// sessions with the next request from the app's own pages.
     Strict,
     /// Only when it navigates with a safe method. The default.
     #[default]
@@ -161,6 +161,7 @@ impl CookieConfig {
             attributes,
             max_age: if self.persistent { Some(max_age_for(lifetime)) } else { self.max_age },
             is_secure: !self.insecure_http,
+            same_site: self.same_site,
         })
     }
 
@@ -234,4 +235,5 @@ pub(crate) struct Cookie {
     pub(crate) attributes: String,
     pub(crate) max_age: Option<Duration>,
     pub(crate) is_secure: bool,
+    pub(crate) same_site: SameSite,
 }

@@ -4,11 +4,15 @@
 //! no whole cookie. A request costs a bounded number of lookups. Reading the session cookie
 //! allocates nothing.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicU8, Ordering::Relaxed},
+    time::Duration,
+};
 
 use crate::{
     config::Cookie,
     model::{HashedToken, Millis},
+    session::CookieSlot,
 };
 
 /// A browser holds several cookies of one name only through other paths or domains. Each costs a
@@ -18,26 +22,45 @@ const MAX_TOKENS: usize = 4;
 /// The remember-me cookie is the session cookie with this after its name, and a `Max-Age`.
 pub(crate) const REMEMBER_SUFFIX: &str = "-remember";
 
+/// A cross-site cookie has this and one hexadecimal digit after the name that it stands in for.
+const CROSS_SITE_SUFFIX: &str = "-x";
+
+/// Several names keep one cross-site request from replacing the cookie of the one before. Few
+/// names keep another site from filling the browser's jar.
+const CROSS_SITE_SLOTS: u8 = 16;
+
 /// Browsers keep no cookie for longer.
 const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
 
 /// The first few well-formed tokens of one name, in the order in which they came.
 #[derive(Default)]
-pub(crate) struct Tokens([Option<HashedToken>; MAX_TOKENS]);
+pub(crate) struct Tokens {
+    regular: [Option<HashedToken>; MAX_TOKENS],
+    pub(crate) cross_site: Vec<(CookieSlot, HashedToken)>,
+}
 
 impl Tokens {
-    fn add(&mut self, value: &[u8]) {
-        if let Some(free) = self.0.iter_mut().find(|slot| slot.is_none()) {
-            *free = HashedToken::parse(unquote(value.trim_ascii()));
+    /// `suffix` is what follows the regular cookie's name.
+    fn add(&mut self, suffix: &[u8], value: &[u8]) {
+        let parse = || HashedToken::parse(unquote(value.trim_ascii()));
+        if suffix.is_empty() {
+            if let Some(free) = self.regular.iter_mut().find(|slot| slot.is_none()) {
+                *free = parse();
+            }
+        } else if let Some(&[digit]) = suffix.strip_prefix(CROSS_SITE_SUFFIX.as_bytes())
+            && let Some(slot) = char::from(digit).to_digit(CROSS_SITE_SLOTS.into())
+            && self.cross_site.len() < MAX_TOKENS
+        {
+            self.cross_site.extend(parse().map(|token| (slot as CookieSlot, token)));
         }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0[0].is_none()
+        self.regular[0].is_none() && self.cross_site.is_empty()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = HashedToken> {
-        self.0.iter().map_while(|slot| *slot)
+        self.regular.iter().map_while(|slot| *slot)
     }
 }
 
@@ -53,7 +76,7 @@ impl PresentedTokens {
     pub(crate) fn in_header<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut found = Self::default();
         let values = lines.flat_map(|line| line.split(|byte| b";,".contains(byte)));
-        values.for_each(|value| found.session.add(value));
+        values.for_each(|value| found.session.add(&[], value));
         found
     }
 
@@ -83,10 +106,9 @@ impl PresentedTokens {
     }
 
     fn add(&mut self, suffix: &[u8], value: &[u8]) {
-        if suffix.is_empty() {
-            self.session.add(value);
-        } else if suffix == REMEMBER_SUFFIX.as_bytes() {
-            self.remember_me.add(value);
+        match suffix.strip_prefix(REMEMBER_SUFFIX.as_bytes()) {
+            Some(rest) => self.remember_me.add(rest, value),
+            None => self.session.add(suffix, value),
         }
     }
 }
@@ -114,6 +136,17 @@ pub(crate) fn remember_me(session: &Cookie, duration: Millis) -> Cookie {
     let name = format!("{}{REMEMBER_SUFFIX}", session.name);
     let max_age = Some(Duration::from_secs(duration.div_ceil(1000)).min(LONGEST_MAX_AGE));
     Cookie { name, max_age, ..session.clone() }
+}
+
+/// The cookie that stands in for `regular` in the response to a request from another site.
+pub(crate) fn cross_site(regular: &Cookie, slot: CookieSlot) -> Cookie {
+    Cookie { name: format!("{}{CROSS_SITE_SUFFIX}{slot:x}", regular.name), ..regular.clone() }
+}
+
+/// Takes the names of cross-site cookies in turn.
+pub(crate) fn next_slot() -> CookieSlot {
+    static NEXT: AtomicU8 = AtomicU8::new(0);
+    NEXT.fetch_add(1, Relaxed) % CROSS_SITE_SLOTS
 }
 
 /// The line that sets `token`, or with `None` removes the cookie. A removal has the same

@@ -47,6 +47,11 @@ pub(crate) fn of(scheme: &str, host: &str) -> String {
     format!("{scheme}://{}", host.strip_suffix(default_port).unwrap_or(host)).to_ascii_lowercase()
 }
 
+/// The start of an absolute URL, up to its path.
+pub(crate) fn of_url(url: &[u8]) -> &[u8] {
+    &url[..memchr::memchr_iter(b'/', url).nth(2).unwrap_or(url.len())]
+}
+
 /// `scheme://host[:port]` as browsers write it; `None` for any other text.
 pub(crate) fn normalize(text: &str) -> Option<String> {
     let (scheme, host) = text.split_once("://")?;

@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Login, Millis, NEVER,
-    PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId, StepContext, search,
+    Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Login, LoginRenewal,
+    Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId, StepContext,
+    search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -33,6 +34,8 @@ pub(crate) struct SessionData {
     pub(crate) saved: Millis,
     /// `None` follows the setting.
     pub(crate) idle: Option<NonZeroU64>,
+    /// When its own lifetime began, if it has one. See `expiry`.
+    pub(crate) lifetime_start: Option<NonZeroU64>,
     /// Shared until written, so new children, forks and snapshots copy nothing.
     pub(crate) attributes: Arc<Attributes>,
     pub(crate) login: Option<Arc<Login>>,
@@ -48,6 +51,7 @@ impl Default for SessionData {
             accessed: 0,
             saved: 0,
             idle: None,
+            lifetime_start: None,
             attributes: Attributes::none(),
             login: None,
             client: None,
@@ -63,6 +67,10 @@ impl SessionData {
     /// A client can give each child another agent, so that counts too.
     fn bytes_as_child(&self, key: &Key) -> usize {
         key.as_str().len() + self.bytes() + self.client.as_deref().map_or(0, Client::bytes)
+    }
+
+    pub(super) fn bytes_without_payload(&self, key: Option<&Key>) -> usize {
+        key.map_or(0, |key| self.bytes_as_child(key) - self.payload_bytes())
     }
 
     pub(super) fn payload_bytes(&self) -> usize {
@@ -113,6 +121,9 @@ pub(crate) struct Parent {
     pub(crate) watched: bool,
     /// Secrets replaced lately, and when.
     pub(crate) previous_secrets: Box<[(Digest, Millis)]>,
+    pub(crate) login_renewal: Option<Arc<LoginRenewal>>,
+    /// When one of its sessions last logged in, even if that has ended; zero if none has.
+    pub(crate) last_login: Millis,
     pub(crate) ended_children: Box<[(Serial, EndReason)]>,
     pub(crate) root: SessionData,
     /// Sorted by key.
@@ -133,6 +144,8 @@ impl Parent {
             last_serial: PARENT,
             watched: false,
             previous_secrets: Box::default(),
+            login_renewal: None,
+            last_login: 0,
             ended_children: Box::default(),
             root: SessionData::default(),
             children: Vec::new(),
@@ -186,22 +199,24 @@ impl Parent {
         self.check_at
     }
 
-    pub(crate) fn end_children(
+    /// Ends each child for which `reason_for` gives a reason. It is asked once for each, in order.
+    pub(super) fn end_children(
         &mut self,
         step: &mut StepContext<'_>,
-        reason: EndReason,
-        mut is_chosen: impl FnMut(&Self, &Child) -> bool,
+        mut reason_for: impl FnMut(&Child) -> Option<EndReason>,
     ) {
-        let mut index = 0;
+        let (mut index, mut last_reason) = (0, EndReason::Invalidated);
         while let Some(child) = self.children.get(index) {
-            if is_chosen(self, child) {
-                self.remove_child(step, index, reason);
-            } else {
-                index += 1;
+            match reason_for(child) {
+                Some(reason) => {
+                    self.remove_child(step, index, reason);
+                    last_reason = reason;
+                }
+                None => index += 1,
             }
         }
         if self.kind == ParentKind::Remember && self.children.is_empty() {
-            self.end(step, reason);
+            self.end(step, last_reason);
         }
         self.recount(step.policy);
     }
@@ -234,6 +249,7 @@ impl Parent {
         self.emit(step, EventKind::Ended, None, &root, Some(reason));
         self.digest = Digest::default();
         self.previous_secrets = Box::default();
+        self.login_renewal = None;
         self.recount(step.policy);
     }
 

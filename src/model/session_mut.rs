@@ -3,23 +3,21 @@
 
 mod create;
 mod login;
+mod token;
 
 use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
 
 use super::{
-    AccessDenied, AccessRequest, Attributes, Authority, Birth, Client, Digest, EndReason,
-    EventKind, Info, Key, Millis, Parent, ParentKind, Policy, Serial, SessionData, StepContext,
+    AccessDenied, AccessRequest, Admission, Attributes, Authority, Birth, Client, EndReason, Info,
+    Key, Millis, Parent, ParentKind, Policy, Serial, SessionData, Standing, StepContext,
     Transaction,
 };
 use crate::{Error, ErrorKind};
 
-/// How many replaced secrets are told from unknown ones during the grace period.
-const MAX_PREVIOUS_SECRETS: usize = 32;
-
 /// What a handle learns from a call.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct CallOutcome {
-    /// The parent's generation, if it was alive.
+    /// The generation of the caller's token, if the parent was alive.
     pub(crate) generation: Option<u32>,
     /// The handle's child, if it was alive.
     pub(crate) child: Option<Serial>,
@@ -27,6 +25,8 @@ pub(crate) struct CallOutcome {
     /// The last child that the call created.
     pub(crate) created_child: Option<Serial>,
     pub(crate) renewed: bool,
+    /// The call was the first to present the token of a login.
+    pub(crate) confirmed: bool,
     pub(crate) ended_child: bool,
     pub(crate) ended_parent: bool,
 }
@@ -39,6 +39,7 @@ pub(crate) struct SessionMut<'a, 'r> {
     key: Option<&'a Key>,
     client: &'a dyn Fn() -> Option<Arc<Client>>,
     position: Option<usize>,
+    standing: Standing,
     outcome: CallOutcome,
     may_create: bool,
 }
@@ -51,12 +52,15 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         key: Option<&'a Key>,
         client: &'a dyn Fn() -> Option<Arc<Client>>,
     ) -> Result<Self, AccessDenied> {
-        let position = parent.admit(&access, key, step)?;
+        let Admission { position, standing, generation } = parent.admit(&access, key, step)?;
+        let presents_current =
+            matches!(access.authority, Authority::Secret(..)) && standing == Standing::Current;
         if let Authority::Creator(_, kind) = access.authority {
             parent.kind = kind;
         }
         let outcome = CallOutcome {
-            generation: parent.is_live().then_some(parent.generation),
+            generation: parent.is_live().then_some(generation),
+            confirmed: presents_current && parent.confirm_token(step),
             child: position.map(|position| parent.children[position].data.serial),
             ..CallOutcome::default()
         };
@@ -66,7 +70,17 @@ impl<'a, 'r> SessionMut<'a, 'r> {
                 data.accessed = data.accessed.max(step.now);
             }
         }
-        Ok(Self { parent, step, access, key, client, position, outcome, may_create: true })
+        Ok(Self {
+            parent,
+            step,
+            access,
+            key,
+            client,
+            position,
+            standing,
+            outcome,
+            may_create: true,
+        })
     }
 
     pub(crate) fn outcome(&self) -> CallOutcome {
@@ -91,6 +105,12 @@ impl<'a, 'r> SessionMut<'a, 'r> {
             Some(_) => self.position.map(|position| &self.parent.children[position].data),
             None => self.parent.is_live().then_some(&self.parent.root),
         }
+    }
+
+    /// Finds the child again after the list of children has changed.
+    fn locate(&mut self) {
+        let position = self.key.and_then(|key| self.parent.position(key).ok());
+        self.position = position.filter(|at| !self.standing.hides(&self.parent.children[*at].data));
     }
 
     /// Only for a session that is alive.
@@ -224,30 +244,6 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         Ok(())
     }
 
-    pub(crate) fn renew(&mut self, digest: Digest) -> Result<(), Error> {
-        self.create()?;
-        if self.outcome.created_parent {
-            return Ok(());
-        }
-        let (now, grace, parent) = (self.now(), self.policy().renewal_grace, &mut *self.parent);
-        let earlier = parent
-            .previous_secrets
-            .iter()
-            .copied()
-            .filter(|(_, at)| now < at.saturating_add(grace));
-        parent.previous_secrets =
-            iter::once((parent.digest, now)).chain(earlier).take(MAX_PREVIOUS_SECRETS).collect();
-        parent.digest = digest;
-        parent.generation = parent.generation.saturating_add(1);
-        let generation = parent.generation;
-        self.data_mut().min_generation = generation;
-        let data = self.position.map_or(&self.parent.root, |at| &self.parent.children[at].data);
-        self.parent.emit(self.step, EventKind::Renewed, self.key, data, None);
-        self.outcome.generation = Some(generation);
-        self.outcome.renewed = true;
-        Ok(())
-    }
-
     /// Ends the session, if it is alive.
     pub(crate) fn end(&mut self, reason: EndReason) {
         let serial = self.data().map(|data| data.serial);
@@ -266,9 +262,9 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         if is_chosen(&self.parent.root) {
             self.parent.end(self.step, reason);
         } else {
-            self.parent.end_children(self.step, reason, |_, child| is_chosen(&child.data));
+            self.parent.end_children(self.step, |child| is_chosen(&child.data).then_some(reason));
         }
-        self.position = self.key.and_then(|key| self.parent.position(key).ok());
+        self.locate();
         self.outcome.ended_child = self.outcome.child.is_some() && self.position.is_none();
         self.outcome.ended_parent = !self.parent.is_live();
     }

@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::{
     CallKind, Session,
     call_kind::{TokenChange, Writes},
-    plan::{Plan, Target},
+    plan::{Plan, Response, Target},
     request_state::TokenGuard,
 };
 use crate::{
@@ -75,7 +75,7 @@ impl Session {
     }
 
     /// Like [`call`](Self::call), with `if_denied` to answer a denial. It counts in the metrics.
-    pub(super) async fn call_or<T: Send + 'static>(
+    pub(crate) async fn call_or<T: Send + 'static>(
         &self,
         kind: CallKind,
         work: impl FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error> + Send + 'static,
@@ -98,6 +98,9 @@ impl Session {
         mut work: impl FnMut(&mut SessionMut<'_, '_>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, CallError> {
         let (request, traits) = (self.request_state(), kind.traits());
+        if let Some(tokens) = request.cross_site.get().filter(|_| !self.is_merging) {
+            self.merge_cross_site(tokens).await?;
+        }
         // Set once the call is known to need a new parent, and so a token.
         let mut must_create = kind.renews();
         loop {
@@ -118,7 +121,10 @@ impl Session {
                 }
                 Plan::NoParent { epoch, can_create: Ok(()) } if must_create => {
                     let token = Token::generate(new_parent_id())?;
-                    let access = self.access_to_create(token.digest());
+                    let access = AccessRequest {
+                        renewal: kind.renewal(),
+                        ..self.access_to_create(token.digest())
+                    };
                     (
                         Target { parent: token.parent, access, epoch },
                         JobKind::Create,
@@ -143,6 +149,10 @@ impl Session {
             self.sessions().engine().dispatch(job);
             match answer.await.map_err(|_| Error::shutting_down())? {
                 Reply::Done(answer) => return Ok(answer?),
+                Reply::Confirmed(answer) => {
+                    self.confirm_remember_me().await;
+                    return Ok(answer?);
+                }
                 Reply::Denied(denied, returned) => {
                     let may_retry = job_kind == JobKind::Use
                         && request.lock().planner.should_retry(&target, self.options(kind), denied);
@@ -157,7 +167,13 @@ impl Session {
 
     fn access_to_create(&self, digest: Digest) -> AccessRequest {
         let authority = Authority::Creator(digest, self.request_state().kind);
-        AccessRequest { authority, child: None, needs_current_token: false, passive: false }
+        AccessRequest {
+            authority,
+            child: None,
+            needs_current_token: false,
+            passive: false,
+            renewal: None,
+        }
     }
 
     /// Answers a call of a request without a parent. `None` if it needs one, and may create it.
@@ -215,6 +231,8 @@ type Admitted<T> = (Result<T, Error>, CallOutcome);
 
 enum Reply<W, T> {
     Done(Result<T, Error>),
+    /// The same, and the call was the first to present the token of a login.
+    Confirmed(Result<T, Error>),
     /// The closure comes back, for another try.
     Denied(AccessDenied, W),
 }
@@ -233,6 +251,9 @@ impl<W: Work<T>, T> SessionCall<W, T> {
         let answer = work(session)?;
         if let Some(token) = token.filter(|_| kind.renews()) {
             session.renew(token.digest())?;
+            if request.lock().planner.response == Response::Immediate {
+                session.confirm_token();
+            }
         }
         if !kind.only_reads() {
             request.write_links(session);
@@ -266,7 +287,7 @@ impl<W: Work<T>, T: Send> Call for SessionCall<W, T> {
             (None, Some(Ok((answer, outcome)))) => {
                 session.request_state().lock().planner.apply_outcome(&target, kind, outcome, token);
                 session.pin_outcome(target.epoch, outcome);
-                Reply::Done(answer)
+                if outcome.confirmed { Reply::Confirmed(answer) } else { Reply::Done(answer) }
             }
             (None, Some(Err(denied))) => Reply::Denied(denied, work),
             (None, None) => return,

@@ -1,5 +1,7 @@
 //! The kinds of call, and the one table of what each may do.
 
+use crate::model::{Fingerprint, Renewal};
+
 /// What a call is for. [`CallKind::traits`] says what follows from it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum CallKind {
@@ -7,6 +9,8 @@ pub(crate) enum CallKind {
     Read,
     /// Reads the parent's list of children.
     ReadChildren,
+    /// Reads what a login would find, with the access that a repeat of this login has.
+    ReadForLogin(Fingerprint),
     /// Writes only if it finds something to change, as a removal does.
     WriteIfPresent,
     /// Writes, and creates the session if need be.
@@ -14,7 +18,7 @@ pub(crate) enum CallKind {
     /// Creates a sibling.
     Fork,
     /// Writes, then replaces the token in the same step.
-    Renew,
+    Renew(Renewal),
     /// May end the session, after which the request may start a fresh one.
     End,
     /// Stays in the actor until access is denied.
@@ -53,15 +57,28 @@ impl CallKind {
         use {TokenChange as Token, Writes::*};
         let (writes, needs_current_token, token_change, waits) = match self {
             Self::Read => (Never, false, Token::None, false),
-            Self::ReadChildren => (Never, true, Token::None, false),
+            Self::ReadChildren | Self::ReadForLogin(_) => (Never, true, Token::None, false),
             Self::WriteIfPresent => (Sometimes, false, Token::None, false),
             Self::Write => (Usually, false, Token::None, false),
             Self::Fork => (Usually, true, Token::None, false),
-            Self::Renew => (Usually, true, Token::Replace, false),
+            Self::Renew(_) => (Usually, true, Token::Replace, false),
             Self::End => (Sometimes, false, Token::Remove, false),
             Self::Watch => (Sometimes, false, Token::None, true),
         };
         CallTraits { writes, needs_current_token, token_change, waits }
+    }
+
+    /// The renewal that the call makes or prepares.
+    pub(super) fn renewal(self) -> Option<Renewal> {
+        match self {
+            Self::Renew(renewal) => Some(renewal),
+            Self::ReadForLogin(fingerprint) => Some(Renewal::Login(Some(fingerprint))),
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_login(self) -> bool {
+        matches!(self.renewal(), Some(Renewal::Login(_)))
     }
 
     pub(super) fn only_reads(self) -> bool {

@@ -41,6 +41,8 @@ use crate::{
 pub struct Session {
     handle: Arc<Handle>,
     passive: bool,
+    /// Its calls are those that merge cross-site sessions, which all others wait for.
+    pub(super) is_merging: bool,
 }
 
 struct Handle {
@@ -55,7 +57,12 @@ impl Session {
         Self {
             handle: Arc::new(Handle { request_state, key, pinned: AtomicU64::new(0) }),
             passive: false,
+            is_merging: false,
         }
+    }
+
+    pub(super) fn for_merge(request_state: Arc<RequestState>) -> Self {
+        Self { passive: true, is_merging: true, ..Self::new(request_state, None) }
     }
 
     /// A handle on exactly this session, whether or not it exists.
@@ -113,8 +120,8 @@ impl Session {
         self.request_state().lock().planner.ended.extend(children);
     }
 
-    fn relative(&self, key: Option<Key>) -> Self {
-        Self { passive: self.passive, ..Self::new(self.request_state().clone(), key) }
+    pub(super) fn relative(&self, key: Option<Key>) -> Self {
+        Self { handle: Self::new(self.request_state().clone(), key).handle, ..*self }
     }
 
     /// The key of the child that this handle is on; `None` for a parent.
@@ -147,10 +154,9 @@ impl Session {
         let list = self.parent();
         let children: Vec<Info> = list
             .call(CallKind::ReadChildren, |session| {
-                let parent = session.parent();
-                let children = parent.children.iter();
+                let children = session.visible_sessions().skip(1);
                 Ok(children
-                    .map(|child| parent.info(Some(&child.key), &child.data, session.policy()))
+                    .map(|(key, data)| session.parent().info(key, data, session.policy()))
                     .collect())
             })
             .await?;

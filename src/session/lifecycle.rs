@@ -5,7 +5,7 @@ use std::{num::NonZeroU64, time::Duration};
 use super::{CallKind, Session, call::CallError};
 use crate::{
     EndReason, Error, ErrorKind, Info,
-    model::{AccessDenied, SessionMut, millis},
+    model::{AccessDenied, Fingerprint, Renewal, SessionMut, millis},
 };
 
 impl Session {
@@ -48,15 +48,42 @@ impl Session {
     /// # Errors
     /// `NoResponse` if there is no response to carry the new token.
     pub async fn renew(&self) -> Result<(), Error> {
-        self.call(CallKind::Renew, |_| Ok(())).await
+        self.call(CallKind::Renew(Renewal::Immediate), |_| Ok(())).await
+    }
+
+    /// Replaces the token as a login does, for an app that keeps its own login in attributes. Call
+    /// it once the credentials of `account` are checked, and before you store the login.
+    ///
+    /// Like [`renew`](Self::renew), it closes this session to the old token at once. Unlike it, it
+    /// survives a double click or a lost response: until the new token is first used, the old one
+    /// still opens the other sessions, and can log in here again as the same `account`. The
+    /// session's lifetime counts from now.
+    ///
+    /// Give each step of a login its own `account` text, such as `"password:ann"` and then
+    /// `"code:ann"`. Whoever can repeat a step gets what that step gave.
+    ///
+    /// # Errors
+    /// `NoResponse` if there is no response to carry the new token, and `Renewed` if another
+    /// request has just replaced the old one.
+    #[doc(alias = "regenerate")]
+    #[doc(alias = "cycle_id")]
+    pub async fn renew_for_login(&self, account: &str) -> Result<(), Error> {
+        let renewal = Renewal::Login(Some(Fingerprint::of(["account", account])));
+        self.call(CallKind::Renew(renewal), |session| session.start_lifetime(session.now())).await
     }
 
     /// Ends the session for good. A parent's children end first, and the response removes the
     /// cookie. It is no error if the session has ended or never existed.
     ///
-    /// The logins of the sessions that end are no longer remembered.
+    /// The logins of the sessions that end are no longer remembered. That takes several steps,
+    /// which go on if the future is dropped.
+    ///
+    /// # Errors
+    /// `OutcomeUnknown` if a later step fails after something has ended. It is safe to repeat.
     pub async fn invalidate(&self) -> Result<(), Error> {
-        self.end_and_forget(EndReason::Invalidated).await
+        let session = self.clone();
+        let ending = async move { session.end_and_forget(EndReason::Invalidated).await };
+        self.sessions().run_to_end(ending).await
     }
 
     /// Runs `end`, unless the session has ended already.
@@ -68,7 +95,9 @@ impl Session {
             AccessDenied::Ended(_) => Ok(T::default()),
             denied => Err(denied.into()),
         };
-        self.call_or(CallKind::End, move |session| Ok(end(session)), if_denied).await
+        let work =
+            move |session: &mut SessionMut<'_, '_>| session.prepare_to_end().map(|()| end(session));
+        self.call_or(CallKind::End, work, if_denied).await
     }
 
     /// Waits until the session ends, on any node, and gives the reason. Waiting does not reset

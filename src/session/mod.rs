@@ -12,6 +12,8 @@
 mod attributes;
 mod call;
 mod call_kind;
+mod cross_site;
+mod detach;
 mod handle;
 mod lifecycle;
 mod manager;
@@ -21,6 +23,7 @@ mod request_state;
 mod revoke;
 
 pub(crate) use call_kind::CallKind;
+pub(crate) use cross_site::CookieSlot;
 pub use handle::Session;
 pub use manager::Sessions;
 pub(crate) use plan::TokenUpdate;

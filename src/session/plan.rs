@@ -4,9 +4,10 @@
 //! back in. The token moves like this:
 //!
 //! ```text
-//! Unverified ── admitted ──▶ Verified ── the request ends the parent ──▶ None
-//!     │                         ▲
-//!     └─ every token denied ─▶ None ── a write creates a parent
+//! Unverified ─────────── admitted ──────────▶ Verified ── the request ends the parent ──▶ None
+//!     │                                        ▲    ▲
+//!     └─ every token denied ─▶ Denied ─ a repeated   a write creates a parent
+//!                                          login
 //! ```
 
 #[cfg(test)]
@@ -17,22 +18,21 @@ use uuid::Uuid;
 use super::call_kind::{CallKind, TokenChange};
 use crate::model::{
     AccessDenied, AccessRequest, Authority, CallOutcome, EndReason, HashedToken, PARENT,
-    ParentKind, Serial, Token,
+    ParentKind, Renewal, Serial, Token,
 };
 
 pub(super) enum TokenState {
     /// The request has no token that opens a parent.
     None,
-    /// Like `None`, but its token was replaced a moment ago. A new parent's cookie would overwrite
-    /// the replacement.
-    JustRenewed,
+    /// The request's token opens nothing. It is kept, since it may yet repeat a login.
+    Denied(DeniedToken),
     /// No actor has checked `token` yet.
     Unverified {
         token: HashedToken,
         /// Further tokens of the request, to try in order if `token` opens nothing.
         fallbacks: Vec<HashedToken>,
-        /// A token that was tried before this one had just been replaced.
-        saw_renewal: bool,
+        /// Of the tokens that were tried before this one, the one that counts most.
+        denied: Option<DeniedToken>,
     },
     /// The parent accepted the token, or issued one, at this generation.
     Verified { parent: Uuid, generation: u32 },
@@ -40,24 +40,30 @@ pub(super) enum TokenState {
     ById(Uuid),
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct DeniedToken {
+    token: HashedToken,
+    /// It was replaced a moment ago, so a new parent's cookie would overwrite the replacement.
+    just_renewed: bool,
+}
+
 impl TokenState {
     pub(super) fn presenting(mut tokens: impl Iterator<Item = HashedToken>) -> Self {
         match tokens.next() {
-            Some(token) => {
-                Self::Unverified { token, fallbacks: tokens.collect(), saw_renewal: false }
-            }
+            Some(token) => Self::Unverified { token, fallbacks: tokens.collect(), denied: None },
             None => Self::None,
         }
     }
 
     /// Goes on to the next token after the present one opened nothing.
-    fn reject(&mut self, denied: AccessDenied) {
-        let Self::Unverified { token, fallbacks, saw_renewal } = self else { return };
-        *saw_renewal |= denied == AccessDenied::JustRenewed;
-        match (fallbacks.is_empty(), *saw_renewal) {
-            (false, _) => *token = fallbacks.remove(0),
-            (true, true) => *self = Self::JustRenewed,
-            (true, false) => *self = Self::None,
+    fn reject(&mut self, just_renewed: bool) {
+        let Self::Unverified { token, fallbacks, denied } = self else { return };
+        let latest = DeniedToken { token: *token, just_renewed };
+        let kept = denied.filter(|earlier| earlier.just_renewed || !just_renewed).unwrap_or(latest);
+        if fallbacks.is_empty() {
+            *self = Self::Denied(kept);
+        } else {
+            (*token, *denied) = (fallbacks.remove(0), Some(kept));
         }
     }
 }
@@ -66,6 +72,8 @@ impl TokenState {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Response {
     Open,
+    /// The client has each token as soon as it is issued, as a test's own browser does.
+    Immediate,
     /// It has been sent, or there never was one.
     Closed,
 }
@@ -120,7 +128,9 @@ pub(super) enum Plan {
 
 pub(super) struct Planner {
     kind: ParentKind,
-    token: TokenState,
+    pub(super) token: TokenState,
+    /// A call was denied because another request has replaced the token.
+    pub(super) was_renewed: bool,
     /// Counts, from 1, the parents that the request has worked on. It rises when the request ends one.
     pub(super) epoch: u32,
     pub(super) response: Response,
@@ -134,11 +144,12 @@ pub(super) struct Planner {
 impl Planner {
     pub(super) fn new(kind: ParentKind, token: TokenState, response: Response) -> Self {
         let (created, ended) = (Vec::new(), Vec::new());
-        Self { kind, token, epoch: 1, response, update: TokenUpdate::Keep, created, ended }
+        let update = TokenUpdate::Keep;
+        Self { kind, token, was_renewed: false, epoch: 1, response, update, created, ended }
     }
 
     pub(super) fn is_open(&self) -> bool {
-        self.response == Response::Open
+        self.response != Response::Closed
     }
 
     pub(super) fn plan(&self, call: CallOptions) -> Plan {
@@ -164,10 +175,13 @@ impl Planner {
                 (parent, Authority::Generation(generation))
             }
             TokenState::ById(parent) => (parent, Authority::Trusted),
-            TokenState::JustRenewed if !call.kind.renews() => {
+            TokenState::Denied(DeniedToken { token, .. }) if call.kind.is_login() => {
+                (token.parent, Authority::Secret(token.digest, self.kind))
+            }
+            TokenState::Denied(denied) if denied.just_renewed && !call.kind.renews() => {
                 return Plan::NoParent { epoch, can_create: Err(AccessDenied::JustRenewed) };
             }
-            TokenState::None | TokenState::JustRenewed => {
+            TokenState::None | TokenState::Denied(_) => {
                 let can_create = self.is_open().then_some(()).ok_or(AccessDenied::NoResponse);
                 return Plan::NoParent { epoch, can_create };
             }
@@ -177,6 +191,7 @@ impl Planner {
             child: pinned.filter(|_| call.is_child).map(|pinned| pinned.serial),
             needs_current_token: traits.needs_current_token,
             passive: call.passive,
+            renewal: call.kind.renewal(),
         };
         // One check with the store serves a request's reads. A write always checks, or one that
         // changes nothing in a stale cache would never reach the store.
@@ -201,6 +216,7 @@ impl Planner {
             && (has_new_token || matches!(self.token, TokenState::Unverified { .. }))
         {
             self.token = TokenState::Verified { parent: sent.parent, generation };
+            self.was_renewed = false;
         }
         if let Some(token) = token.filter(|_| has_new_token) {
             self.update = TokenUpdate::Set(token);
@@ -233,13 +249,20 @@ impl Planner {
         if !matches!(self.plan(call), Plan::Send { target, .. } if target == *sent) {
             return true;
         }
-        match denied {
-            AccessDenied::Unknown | AccessDenied::JustRenewed => self.token.reject(denied),
-            // It gets a parent of its own, like a request that arrives with the old token.
-            AccessDenied::Superseded if call.kind.renews() => self.reset(),
-            AccessDenied::Superseded | AccessDenied::Ended(_) | AccessDenied::NoResponse => {
-                return false;
+        let just_renewed = denied == AccessDenied::JustRenewed;
+        self.was_renewed |= just_renewed || denied == AccessDenied::Superseded;
+        match (denied, &self.token) {
+            (AccessDenied::Unknown | AccessDenied::JustRenewed, TokenState::Unverified { .. }) => {
+                self.token.reject(just_renewed);
             }
+            // The token does not repeat a login either.
+            (AccessDenied::Unknown, _) => self.token = TokenState::None,
+            // It gets a parent of its own, like a request that arrives with the old token. A login
+            // does not: its cookie would take the place of all the browser's sessions.
+            (AccessDenied::Superseded, _) if call.kind == CallKind::Renew(Renewal::Immediate) => {
+                self.reset()
+            }
+            _ => return false,
         }
         true
     }
@@ -247,6 +270,7 @@ impl Planner {
     /// Lets go of the parent, so that the next write creates another.
     fn reset(&mut self) {
         self.token = TokenState::None;
+        self.was_renewed = false;
         self.epoch += 1;
         self.created.clear();
         self.ended.clear();

@@ -15,12 +15,15 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
 use super::{CallKind, RequestState, Session, plan::TokenState, revoke::logins_ending_with};
 use crate::{
     EndReason, Error, ErrorKind,
-    model::{HashedToken, Key, Login, LoginRole, ParentKind, SessionMut},
+    model::{
+        Fingerprint, HashedToken, Key, Login, LoginRole, Millis, ParentKind, Renewal, SessionMut,
+    },
 };
 
 impl RequestState {
@@ -62,17 +65,49 @@ impl Session {
         Self::new(self.request_state().add_remember_me(Vec::new()).clone(), Some(key))
     }
 
-    /// Remembers `login` under a new remember-me token. Returns the remember-me parent's id, and
-    /// whether the same principal was remembered here before.
-    pub(crate) async fn remember(&self, login: Login) -> Result<(Uuid, bool), Error> {
+    /// Remembers `login` under a new remember-me token, for the usual time or only `until` then.
+    /// Returns the remember-me parent's id, and the login that was remembered here before.
+    pub(crate) async fn remember(
+        &self,
+        login: Login,
+        fingerprint: Fingerprint,
+        until: Option<Millis>,
+    ) -> Result<(Uuid, Option<Arc<Login>>), Error> {
         let remembered = self.remembered();
-        let storing = remembered.call(CallKind::Renew, move |session| {
-            let parent = session.parent().id;
-            let was_own = session.login().is_some_and(|old| old.principal == login.principal);
-            let role = LoginRole::Remembered { parent: Some(parent) };
-            session.set_login(Some(Login { role, ..login.clone() })).map(|()| (parent, was_own))
-        });
+        let storing =
+            remembered.call(CallKind::Renew(Renewal::Login(Some(fingerprint))), move |session| {
+                let replaced = session.login().cloned();
+                session.remember(&login, until).map(|()| (session.parent().id, replaced))
+            });
         storing.await
+    }
+
+    /// Closes the remembered login `id` to every copy of the request's remember-me cookie, and
+    /// gives the client a new one. Returns the remember-me parent's id, or `None` if the request
+    /// cannot do that.
+    pub(crate) async fn replace_remember_me_token(&self, id: Uuid) -> Result<Option<Uuid>, Error> {
+        if self.request_state().remember_me().is_none() || !self.request_state().is_open() {
+            return Ok(None);
+        }
+        let remembered = self.remembered();
+        let holds_it =
+            move |session: &SessionMut<'_, '_>| session.login().is_some_and(|it| it.id == id);
+        if remembered.read_if_live(holds_it).await? != Some(true) {
+            return Ok(None);
+        }
+        let kind = CallKind::Renew(Renewal::Login(None));
+        remembered.call(kind, |session| Ok(Some(session.parent().id))).await
+    }
+
+    /// A login's two tokens come in one response, but the remember-me token is rarely needed. It is
+    /// presented along with the other, so that its old one closes too.
+    pub(super) fn confirm_remember_me(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async {
+            if self.request_state().remember_me().is_some() {
+                // If this fails, the token is confirmed when it is next used.
+                let _ = self.remembered().passive().read_if_live(|_| ()).await;
+            }
+        })
     }
 
     /// Ends the remembered login that stands for this session, and nothing else.
@@ -101,8 +136,12 @@ impl Session {
 
     /// Ends the session, and its logins in all their other places.
     pub(super) async fn end_and_forget(&self, reason: EndReason) -> Result<(), Error> {
-        // By the token first: that removes the cookie, and works when the session is long gone.
-        let mut by_token = Ok(Vec::new());
+        let held = match self.end_with_logins(reason).await {
+            Err(error) if error.kind() == ErrorKind::Renewed => return Err(error),
+            held => held,
+        };
+        // By its token too: that removes the cookie, and works when the session is long gone.
+        let mut by_token = Ok(None);
         if self.request_state().remember_me().is_some() {
             let remembered = if self.child_key().is_some() {
                 self.unlink();
@@ -113,23 +152,28 @@ impl Session {
             };
             by_token = remembered.end_with_logins(reason).await;
         }
-        let held = self.end_with_logins(reason).await;
         // Also if one of the two failed: what has ended cannot lead a second try to the rest.
         let ended: Vec<_> = held.iter().chain(&by_token).flatten().cloned().collect();
-        self.sessions().end_logins(&ended, reason, None).await?;
-        let led_to_remembered = held?.iter().any(|login| login.remembered_in().is_some());
-        match by_token {
-            Err(error) if error.kind() == ErrorKind::Renewed && led_to_remembered => Ok(()),
-            outcome => outcome.map(drop),
-        }
+        let logins = ended.concat();
+        let elsewhere = self.sessions().end_logins(&logins, reason, None).await;
+        let was_reached = logins.iter().any(|login| login.remembered_in().is_some());
+        let by_token = match by_token {
+            Err(error) if error.kind() == ErrorKind::Renewed && was_reached => Ok(None),
+            by_token => by_token,
+        };
+        let outcome = held.and(by_token).and(elsewhere);
+        outcome.map_err(
+            |error| if ended.is_empty() { error } else { error.after_change("the logout") },
+        )
     }
 
-    async fn end_with_logins(&self, reason: EndReason) -> Result<Vec<Arc<Login>>, Error> {
+    /// Returns the logins that ended, or `None` if there was no session to end.
+    async fn end_with_logins(&self, reason: EndReason) -> Result<Option<Vec<Arc<Login>>>, Error> {
         let ending = self.end(move |session| {
             let serial = session.data().map(|data| data.serial);
             let ended = logins_ending_with(session.parent(), |data| Some(data.serial) == serial);
             session.end(reason);
-            ended
+            serial.map(|_| ended)
         });
         ending.await
     }

@@ -16,6 +16,7 @@ use uuid::Uuid;
 
 use super::{
     Sessions,
+    cross_site::CrossSiteTokens,
     plan::{CallOptions, Plan, Planner, Response, TokenState, TokenUpdate},
 };
 use crate::model::{Client, HashedToken, Key, Login, MAX_AGENT_BYTES, ParentKind};
@@ -28,6 +29,7 @@ pub(crate) struct RequestState {
     token_changed: Notify,
     /// The same state for the remember-me token, if the request has or needs one.
     pub(super) remember_me: OnceLock<Arc<RequestState>>,
+    pub(super) cross_site: OnceLock<Box<CrossSiteTokens>>,
     forbids_creation: AtomicBool,
 }
 
@@ -85,6 +87,12 @@ impl RequestState {
         Self::new(sessions, kind, TokenState::presenting(tokens), Response::Open, client)
     }
 
+    /// For a client without a token that gets each new one at once, and not through a response.
+    pub(crate) fn immediate(sessions: Sessions) -> Arc<Self> {
+        let client = ClientInfo::default();
+        Self::new(sessions, ParentKind::Browser, TokenState::None, Response::Immediate, client)
+    }
+
     /// For the app's own code, which has no response.
     pub(super) fn by_id(sessions: Sessions, parent: Uuid) -> Arc<Self> {
         let (token, client) = (TokenState::ById(parent), ClientInfo::default());
@@ -106,6 +114,7 @@ impl RequestState {
             locked: Mutex::new(Locked { planner, is_changing_token: false, links: Vec::new() }),
             token_changed: Notify::new(),
             remember_me: OnceLock::new(),
+            cross_site: OnceLock::new(),
             forbids_creation: AtomicBool::new(false),
         })
     }
@@ -162,6 +171,16 @@ impl RequestState {
     /// Whether the response has yet to be sent.
     pub(crate) fn is_open(&self) -> bool {
         self.lock().planner.is_open()
+    }
+
+    /// Whether this request lost access because another one has replaced one of its tokens. The
+    /// client can then send it again.
+    pub(crate) fn was_renewed(&self) -> bool {
+        let was_renewed = |state: &Self| {
+            let planner = &state.lock().planner;
+            planner.was_renewed && planner.is_open()
+        };
+        was_renewed(self) || self.remember_me.get().is_some_and(|state| was_renewed(state))
     }
 
     /// What the response would do to the token if it were sent now.

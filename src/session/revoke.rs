@@ -34,7 +34,7 @@ impl Sessions {
 
     /// Ends whatever holds one of these logins outside the parent `spared`. Only a remembered login
     /// is in several places.
-    pub(super) async fn end_logins(
+    pub(crate) async fn end_logins(
         &self,
         logins: &[Arc<Login>],
         reason: EndReason,

@@ -15,7 +15,9 @@ use actix_web::{
     http::header::{self, HeaderMap},
 };
 
-use super::{config::MiddlewareConfig, headers, transport::Transport};
+use super::{
+    config::MiddlewareConfig, headers, request::may_withhold_cookies, transport::Transport,
+};
 use crate::{
     Error, ErrorKind, Session,
     http::{caching::DEFAULT_CACHE_CONTROL, form::FormPrefix, url::BasePath},
@@ -33,6 +35,8 @@ pub(super) struct RequestContext {
     request_state: OnceCell<Arc<RequestState>>,
     selected: OnceCell<Session>,
     is_plain_http: Cell<bool>,
+    /// The request came from another site without cookies, though the browser may have some.
+    may_be_withheld: Cell<bool>,
     is_closed: Cell<bool>,
     /// Whether a middleware inside this one has served a session.
     pub(super) was_used_inside: Cell<bool>,
@@ -52,6 +56,7 @@ impl RequestContext {
             request_state: OnceCell::new(),
             selected: OnceCell::new(),
             is_plain_http: Cell::new(false),
+            may_be_withheld: Cell::new(false),
             is_closed: Cell::new(false),
             was_used_inside: Cell::new(false),
         });
@@ -129,8 +134,14 @@ impl RequestContext {
             self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
             let request_state = RequestState::presenting(sessions.clone(), ParentKind::Browser, tokens.session.iter(), client);
             if !tokens.remember_me.is_empty() {
-                request_state.add_remember_me(tokens.remember_me.iter().collect());
+                let remember_me = request_state.add_remember_me(tokens.remember_me.iter().collect());
+                remember_me.add_cross_site_tokens(tokens.remember_me.cross_site);
+            } else if let Transport::Cookie(cookie) = &options.transport
+                && tokens.session.is_empty()
+            {
+                self.may_be_withheld.set(may_withhold_cookies(request, cookie.same_site));
             }
+            request_state.add_cross_site_tokens(tokens.session.cross_site);
             if self.is_closed.get() {
                 request_state.close();
             }
@@ -173,14 +184,11 @@ impl RequestContext {
             return;
         }
         headers::vary_on(headers, &self.config.vary);
-        self.config.options.transport.send(outgoing, headers);
-        if let Some(remember_me) =
-            self.request_state.get().and_then(|request_state| request_state.remember_me())
-        {
-            let duration = self.config.sessions.engine().policy().remember_for;
-            self.config.options.transport.send_remembered(
-                &remember_me.outgoing(),
-                duration,
+        if let Some(request) = self.request_state.get() {
+            self.config.options.transport.send(
+                request,
+                outgoing,
+                self.may_be_withheld.get(),
                 headers,
             );
         }

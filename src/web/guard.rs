@@ -122,10 +122,14 @@ where
 }
 
 fn refuse(request: ServiceRequest, (error, rule): Denied<'_>) -> ServiceResponse {
-    let to_login = rule
-        .filter(|_| error.kind() == ErrorKind::Unauthenticated)
-        .and_then(|rule| redirect::to_login(request.request(), rule.login_page.as_ref()));
-    match to_login {
+    let redirect = rule.and_then(|rule| match error.kind() {
+        ErrorKind::Unauthenticated => {
+            redirect::to_login(request.request(), rule.login_page.as_ref())
+        }
+        ErrorKind::Renewed => redirect::to_itself(request.request()),
+        _ => None,
+    });
+    match redirect {
         Some(response) => request.into_response(response),
         None => request.error_response(error),
     }

@@ -73,6 +73,21 @@ pub(super) fn to_login(request: &HttpRequest, page: Option<&LoginPage>) -> Optio
     login_url(request.head(), &context, page).map(|url| see_other(&url))
 }
 
+/// Has a browser send the request again, with the token that has replaced the one it carried. A 307
+/// keeps the method and the body.
+pub(super) fn to_itself(request: &HttpRequest) -> Option<HttpResponse> {
+    let target = encode_target(request.uri().path_and_query()?.as_str());
+    let location = base_path_of(request).join(&target);
+    (wants_page(request.head()) && is_local(&target) && location.len() <= MAX_LOCATION_BYTES).then(
+        || {
+            HttpResponse::TemporaryRedirect()
+                .insert_header((header::LOCATION, location))
+                .insert_header((header::CACHE_CONTROL, "no-store"))
+                .finish()
+        },
+    )
+}
+
 /// Whether a person will see the response, and not a program.
 pub(super) fn wants_page(request: &RequestHead) -> bool {
     let lists = request.headers().get_all(header::ACCEPT).filter_map(|list| list.to_str().ok());

@@ -9,8 +9,11 @@ use actix_web::{
 };
 
 use crate::{
-    Error, ErrorKind,
-    http::{origin::Provenance, request::Request},
+    Error, ErrorKind, SameSite,
+    http::{
+        origin::{self, Provenance},
+        request::Request,
+    },
 };
 
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
@@ -52,6 +55,29 @@ pub(super) fn check_origin(request: &HttpRequest, what: &str) -> Result<(), Erro
     Provenance { fetch_site, origin, host, is_https }
         .check()
         .map_err(|reason| Error::new(ErrorKind::Forbidden, format!("{what} is refused: {reason}")))
+}
+
+/// Whether a browser may have withheld cookies with this `SameSite` from the request. In doubt the
+/// answer is yes, which only gives a new cookie another name.
+pub(super) fn may_withhold_cookies(request: &HttpRequest, same_site: SameSite) -> bool {
+    let is_sent_anyway = match same_site {
+        SameSite::None => true,
+        SameSite::Lax => request.method().is_safe(),
+        SameSite::Strict => false,
+    };
+    if is_sent_anyway {
+        return false;
+    }
+    if let Some(site) = request.header(&SEC_FETCH_SITE) {
+        return site == b"cross-site";
+    }
+    // Over plain HTTP, only the `Referer` tells where a link was followed from.
+    let referring = || request.header(&header::REFERER).map(origin::of_url);
+    request.header(&header::ORIGIN).or_else(referring).is_some_and(|origin| {
+        let connection = request.connection_info();
+        let (host, is_https) = (connection.host(), connection.scheme() == "https");
+        Provenance { fetch_site: None, origin: Some(origin), host, is_https }.check().is_err()
+    })
 }
 
 /// For a name that the app gives while it sets up.

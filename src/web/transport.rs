@@ -8,8 +8,7 @@ use super::headers::{lines, make_private};
 use crate::{
     config::Cookie,
     http::cookie::{self, PresentedTokens},
-    model::Millis,
-    session::TokenUpdate,
+    session::{RequestState, TokenUpdate},
 };
 
 #[derive(Debug, Clone)]
@@ -43,31 +42,58 @@ impl Transport {
         }
     }
 
-    pub(crate) fn send_remembered(
+    /// Writes what the request has done to its tokens. `may_be_withheld` says that the browser may
+    /// have cookies that it did not send, which new ones must not replace.
+    pub(crate) fn send(
         &self,
+        request: &RequestState,
         update: &TokenUpdate,
-        duration: Millis,
+        may_be_withheld: bool,
         headers: &mut HeaderMap,
     ) {
-        if let (Self::Cookie(cookie), TokenUpdate::Set(_) | TokenUpdate::Remove) = (self, update) {
-            Self::Cookie(cookie::remember_me(cookie, duration)).send(update, headers);
+        match self {
+            Self::Cookie(session) => {
+                send_cookie(session, request, update, may_be_withheld, headers);
+                if let Some(state) = request.remember_me() {
+                    let duration = request.sessions.engine().policy().remember_for;
+                    let remember_me = cookie::remember_me(session, duration);
+                    send_cookie(&remember_me, state, &state.outgoing(), may_be_withheld, headers);
+                }
+            }
+            Self::Header(name) => match update {
+                TokenUpdate::Keep => {}
+                TokenUpdate::Set(token) => append(headers, name.clone(), token.reveal()),
+                TokenUpdate::Remove => append(headers, name.clone(), String::new()),
+            },
         }
     }
+}
 
-    pub(crate) fn send(&self, update: &TokenUpdate, headers: &mut HeaderMap) {
-        let token = match update {
-            TokenUpdate::Keep => return,
-            TokenUpdate::Set(token) => Some(token.reveal()),
-            TokenUpdate::Remove => None,
-        };
-        let (name, text) = match self {
-            Self::Cookie(cookie) => (header::SET_COOKIE, cookie::set_cookie(cookie, token)),
-            Self::Header(name) => (name.clone(), token.unwrap_or_default()),
-        };
-        let mut value =
-            HeaderValue::try_from(text).expect("the cookie's settings were checked at the start");
-        value.set_sensitive(true);
-        headers.append(name, value);
-        make_private(headers);
+fn send_cookie(
+    regular: &Cookie,
+    request: &RequestState,
+    update: &TokenUpdate,
+    may_be_withheld: bool,
+    headers: &mut HeaderMap,
+) {
+    let mut set = |cookie: &Cookie, token| {
+        append(headers, header::SET_COOKIE, cookie::set_cookie(cookie, token))
+    };
+    match (update, may_be_withheld) {
+        (TokenUpdate::Keep, _) | (TokenUpdate::Remove, true) => {}
+        (TokenUpdate::Remove, false) => set(regular, None),
+        (TokenUpdate::Set(token), false) => set(regular, Some(token.reveal())),
+        (TokenUpdate::Set(token), true) => {
+            set(&cookie::cross_site(regular, cookie::next_slot()), Some(token.reveal()))
+        }
     }
+    request.spent_cookies(update).for_each(|slot| set(&cookie::cross_site(regular, slot), None));
+}
+
+fn append(headers: &mut HeaderMap, name: HeaderName, text: String) {
+    let mut value =
+        HeaderValue::try_from(text).expect("the cookie's settings were checked at the start");
+    value.set_sensitive(true);
+    headers.append(name, value);
+    make_private(headers);
 }

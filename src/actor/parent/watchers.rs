@@ -28,10 +28,11 @@ pub(super) struct Watchers {
     next_poll: Option<Pin<Box<Sleep>>>,
 }
 
-type Summary = (Lifecycle, u32, Serial, usize);
+type Summary = (Lifecycle, u32, Serial, usize, bool);
 
 fn summary(parent: &Parent) -> Summary {
-    (parent.lifecycle, parent.generation, parent.last_serial, parent.children.len())
+    let is_pending = parent.pending_login().is_some();
+    (parent.lifecycle, parent.generation, parent.last_serial, parent.children.len(), is_pending)
 }
 
 impl Watchers {

@@ -3,7 +3,7 @@ use uuid::Uuid;
 use super::{AccessDenied::*, Authority::*, *};
 use crate::{
     config::default_policy,
-    model::{Millis, SessionMut},
+    model::{Fingerprint, Millis, SessionMut},
 };
 
 const GRACE: Millis = 10_000;
@@ -18,7 +18,7 @@ fn secret(digest: Digest) -> Authority {
 }
 
 fn request(authority: Authority, child: Option<Serial>) -> AccessRequest {
-    AccessRequest { authority, child, needs_current_token: false, passive: false }
+    AccessRequest { authority, child, needs_current_token: false, passive: false, renewal: None }
 }
 
 /// Runs one call at time zero. An empty key stands for the parent.
@@ -57,7 +57,8 @@ fn admit(
     now: Millis,
 ) -> Result<Option<Serial>, AccessDenied> {
     let (policy, key) = (default_policy(), (!key.is_empty()).then(|| Key::stored(key)));
-    let position = parent.admit(&access, key.as_ref(), &StepContext::new(&policy, now))?;
+    let Admission { position, .. } =
+        parent.admit(&access, key.as_ref(), &StepContext::new(&policy, now))?;
     Ok(position.map(|position| parent.children[position].data.serial))
 }
 
@@ -126,5 +127,53 @@ fn after_a_renewal_an_old_handle_keeps_only_a_pinned_child_that_was_not_renewed(
         let access =
             AccessRequest { needs_current_token, ..request(Generation(generation), pinned) };
         assert_eq!(admit(&renewed_at(renewed), access, key, 0), expected, "{access:?} {key}");
+    }
+}
+
+fn login(account: &str) -> Option<Renewal> {
+    Some(Renewal::Login(Some(Fingerprint::of([account]))))
+}
+
+/// After a login of `ann` at `key`, whose token `SECOND` has not been presented.
+fn logged_in_at(key: &str) -> Parent {
+    let (mut parent, policy) = (browser(), default_policy());
+    let (mut step, key) =
+        (StepContext::new(&policy, 0), (!key.is_empty()).then(|| Key::stored(key)));
+    let access = AccessRequest { renewal: login("ann"), ..request(Generation(0), None) };
+    let session = SessionMut::begin(&mut parent, &mut step, access, key.as_ref(), &|| None);
+    session.unwrap().renew(SECOND).unwrap();
+    parent
+}
+
+#[test]
+fn an_old_token_opens_the_other_sessions_until_the_new_one_is_presented_and_repeats_only_that_login()
+ {
+    let (pending, on_parent) = (logged_in_at("admin"), logged_in_at(""));
+    let mut confirmed = pending.clone();
+    call(&mut confirmed, secret(SECOND), "shop", |_| ());
+    let cases = [
+        (&pending, secret(FIRST), None, None, "shop", GRACE, Ok(Some(SHOP))),
+        (&pending, secret(FIRST), None, None, "admin", 0, Ok(None)),
+        (&pending, Generation(0), None, None, "", 0, Ok(None)),
+        (&pending, Generation(0), Some(ADMIN), None, "admin", 0, Err(Superseded)),
+        (&pending, secret(FIRST), None, login("ann"), "admin", GRACE, Ok(Some(ADMIN))),
+        (&pending, Generation(0), Some(ADMIN), login("ann"), "admin", 0, Ok(Some(ADMIN))),
+        (&pending, secret(FIRST), None, login("bob"), "admin", 0, Ok(None)),
+        (&pending, secret(FIRST), None, Some(Renewal::Login(None)), "admin", 0, Ok(None)),
+        (&on_parent, secret(FIRST), None, None, "shop", 0, Err(JustRenewed)),
+        (&on_parent, secret(FIRST), None, login("ann"), "shop", GRACE, Err(Unknown)),
+        (&on_parent, secret(FIRST), None, login("ann"), "", GRACE, Ok(None)),
+        (&confirmed, secret(FIRST), None, None, "shop", 0, Err(JustRenewed)),
+        (&confirmed, Generation(0), Some(SHOP), None, "shop", 0, Ok(Some(SHOP))),
+        (&confirmed, Generation(0), None, None, "shop", 0, Err(Superseded)),
+        (&confirmed, secret(FIRST), None, login("ann"), "admin", GRACE - 1, Ok(Some(ADMIN))),
+        (&confirmed, secret(FIRST), None, login("ann"), "admin", GRACE, Err(Unknown)),
+        (&confirmed, secret(FIRST), None, login("bob"), "admin", 0, Err(JustRenewed)),
+    ];
+    for (row, (parent, authority, pinned, renewal, key, now, expected)) in
+        cases.into_iter().enumerate()
+    {
+        let access = AccessRequest { renewal, ..request(authority, pinned) };
+        assert_eq!(admit(parent, access, key, now), expected, "row {row}");
     }
 }

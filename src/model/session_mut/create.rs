@@ -42,7 +42,7 @@ impl SessionMut<'_, '_> {
     fn new_data(&self) -> SessionData {
         let (client, first_client) = ((self.client)(), &self.parent.root.client);
         SessionData {
-            min_generation: self.parent.generation,
+            min_generation: self.generation(),
             created: self.now(),
             accessed: self.now(),
             client: if client == *first_client { first_client.clone() } else { client },
@@ -66,8 +66,17 @@ impl SessionMut<'_, '_> {
         let serial = self.parent.last_serial.checked_add(1).ok_or_else(|| {
             Error::new(ErrorKind::TooManyChildren, "the session has used up its children's ids")
         })?;
-        let evicted = self.child_to_evict()?;
-        let freed = evicted.map_or(0, |position| self.parent.children[position].bytes());
+        // A child with the same key can only be one that is hidden from the caller's old token.
+        let replaces = self.parent.position(&child.key).is_ok();
+        let ends_hidden = self.has_hidden() && (replaces || self.access.renewal.is_some());
+        if replaces && self.access.renewal.is_none() {
+            self.check_login_is_lost()?;
+        }
+        let evicted = if ends_hidden { None } else { self.child_to_evict()? };
+        let freed = self.parent.children.iter().enumerate().filter(|(position, old)| {
+            Some(*position) == evicted || (ends_hidden && self.standing.hides(&old.data))
+        });
+        let freed: usize = freed.map(|(_, old)| old.bytes()).sum();
         self.check_growth(self.parent.bytes + child.bytes() - freed)?;
 
         if !self.parent.is_live() {
@@ -75,6 +84,9 @@ impl SessionMut<'_, '_> {
                 client: child.data.client.clone(),
                 ..self.new_data()
             });
+        }
+        if ends_hidden {
+            self.end_hidden();
         }
         let parent = &mut *self.parent;
         if let Some(position) = evicted {
@@ -86,9 +98,18 @@ impl SessionMut<'_, '_> {
         parent.children.reserve_exact(1);
         parent.children.insert(position, child);
         parent.recount(self.step.policy);
-        self.position = self.key.and_then(|key| parent.position(key).ok());
-        self.outcome.created_child = Some(parent.last_serial);
-        Ok(parent.last_serial)
+        self.locate();
+        self.outcome.created_child = Some(serial);
+        Ok(serial)
+    }
+
+    /// Fails if the session does not exist and the parent has no room for it.
+    pub(crate) fn check_room(&self) -> Result<(), Error> {
+        if self.data().is_some() || self.has_hidden() {
+            Ok(())
+        } else {
+            self.child_to_evict().map(drop)
+        }
     }
 
     fn child_to_evict(&self) -> Result<Option<usize>, Error> {

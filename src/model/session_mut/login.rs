@@ -1,11 +1,14 @@
 //! What a call can do to a login.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use super::SessionMut;
 use crate::{
     Error,
-    model::{Attributes, Birth, Key, Login, SessionData},
+    model::{
+        Attributes, Birth, EndReason, Key, Login, LoginRole, Millis, PARENT, ParentKind, Serial,
+        SessionData,
+    },
 };
 
 impl SessionMut<'_, '_> {
@@ -18,8 +21,107 @@ impl SessionMut<'_, '_> {
         self.install(self.attributes()?.into_owned(), login)
     }
 
+    /// Puts a new login into the session, and starts its lifetime. The attributes stay unless they
+    /// may be another principal's; `remembered` is who was remembered for this session.
+    ///
+    /// With `children_share_it`, another principal's going also ends the children that have no login
+    /// of their own. It returns those.
+    pub(crate) fn log_in(
+        &mut self,
+        login: Login,
+        remembered: Option<&Login>,
+        children_share_it: bool,
+    ) -> Result<Vec<Serial>, Error> {
+        let (at, is_own) =
+            (login.authenticated, |other: &Login| other.principal == login.principal);
+        // A child without a login may have its attributes from the parent.
+        let keeps_attributes = match self.login() {
+            Some(held) => is_own(held),
+            None => {
+                self.parent.root.login.as_deref().is_none_or(is_own)
+                    && remembered.is_none_or(is_own)
+            }
+        };
+        if keeps_attributes {
+            self.set_login(Some(login))?
+        } else {
+            self.set_login_afresh(login)?
+        }
+        self.start_lifetime(at)?;
+        if keeps_attributes || !children_share_it {
+            return Ok(Vec::new());
+        }
+        let shared_it = |data: &SessionData| data.serial != PARENT && data.login.is_none();
+        let sessions = self.parent.sessions().map(|(_, data)| data);
+        let ended = sessions.filter(|data| shared_it(data)).map(|data| data.serial).collect();
+        self.end_where(EndReason::Invalidated, shared_it);
+        Ok(ended)
+    }
+
+    /// Has the session's lifetime count from `at`. It creates the session.
+    pub(crate) fn start_lifetime(&mut self, at: Millis) -> Result<(), Error> {
+        self.create()?;
+        self.data_mut().lifetime_start = NonZeroU64::new(at);
+        self.parent.last_login = self.parent.last_login.max(at);
+        self.parent.recount(self.step.policy);
+        Ok(())
+    }
+
+    /// Keeps `login` in this child of a remember-me parent, for the usual time or only `until` then.
+    pub(crate) fn remember(&mut self, login: &Login, until: Option<Millis>) -> Result<(), Error> {
+        let role = LoginRole::Remembered { parent: Some(self.parent.id) };
+        self.set_login(Some(Login { role, ..login.clone() }))?;
+        let remaining = until.map(|until| until.saturating_sub(login.authenticated).max(1));
+        self.data_mut().idle = remaining.and_then(NonZeroU64::new);
+        self.parent.recount(self.step.policy);
+        Ok(())
+    }
+
+    /// Takes in a session of another parent of the same browser. Returns the login that it replaced.
+    pub(crate) fn take_in(&mut self, source: &SessionData) -> Result<Option<Arc<Login>>, Error> {
+        let login = source.login.as_deref().filter(|login| !login.is_link());
+        let replaced = self.login().filter(|_| login.is_some()).cloned();
+        // What the hook gave the source, no request wrote.
+        let defaults = self.first_attributes(Birth::Empty)?;
+        let written =
+            source.attributes.iter().filter(|(name, json)| defaults.get(name) != Some(json));
+        let written = written.map(|(name, json)| (name, Some(json))).collect::<Vec<_>>();
+        // Before the login, which must not stay without its renewal if the attributes do not fit.
+        let added =
+            written.iter().map(|(name, json)| Attributes::cost(name, json.unwrap_or_default()));
+        let old = self.attributes()?;
+        let removed =
+            written.iter().filter_map(|(name, _)| Some(Attributes::cost(name, old.get(name)?)));
+        let (added, removed) =
+            (added.sum::<usize>() + login.map_or(0, Login::bytes), removed.sum::<usize>());
+        let created = if self.data().is_some() {
+            0
+        } else {
+            old.bytes() + source.bytes_without_payload(self.key)
+        };
+        self.check_growth(self.parent.bytes + created + added - removed)?;
+
+        match (login, self.parent.kind) {
+            (Some(login), ParentKind::Remember) => self.remember(login, None)?,
+            (Some(login), ParentKind::Browser) => {
+                drop(self.log_in(login.clone(), None, self.key.is_none())?)
+            }
+            (None, _) => self.create()?,
+        }
+        if !written.is_empty() {
+            self.write(None, written.into_iter())?;
+        }
+        if let Some(start) = source.lifetime_start.filter(|_| login.is_none()) {
+            self.start_lifetime(start.get())?;
+        }
+        if let Some(idle) = source.idle {
+            self.set_idle_timeout(idle)?;
+        }
+        Ok(replaced)
+    }
+
     /// Replaces the login, and drops the attributes that somebody else left in the session.
-    pub(crate) fn set_login_afresh(&mut self, login: Login) -> Result<(), Error> {
+    fn set_login_afresh(&mut self, login: Login) -> Result<(), Error> {
         let birth = match &self.parent.root.login {
             Some(other) if other.principal != login.principal => Birth::Empty,
             _ => self.policy().birth,
@@ -42,7 +144,9 @@ impl SessionMut<'_, '_> {
     pub(crate) fn set_link(&mut self, key: Option<&Key>, link: &Arc<Login>) {
         let position = match key.map(|key| self.parent.position(key)) {
             None if self.parent.is_live() => None,
-            Some(Ok(position)) => Some(position),
+            Some(Ok(position)) if !self.standing.hides(&self.parent.children[position].data) => {
+                Some(position)
+            }
             _ => return,
         };
         let old = position.map_or(&self.parent.root, |at| &self.parent.children[at].data);

@@ -2,6 +2,8 @@ use super::{CallKind::*, *};
 use crate::{Error, model::Digest};
 
 const TOKEN: HashedToken = HashedToken { parent: Uuid::max(), digest: Digest([1; 32]) };
+const RENEW: CallKind = Renew(Renewal::Immediate);
+const LOGIN: CallKind = Renew(Renewal::Login(None));
 const CHILD: Serial = 7;
 
 fn fresh(token: TokenState) -> Planner {
@@ -26,7 +28,7 @@ fn by_id() -> Planner {
 
 fn just_renewed() -> Planner {
     let mut planner = presented();
-    planner.token.reject(AccessDenied::JustRenewed);
+    planner.token.reject(true);
     planner
 }
 
@@ -79,7 +81,7 @@ fn each_kind_of_call_asks_for_what_it_needs() {
         (WriteIfPresent, "generation pinned verify"),
         (Write, "generation pinned verify"),
         (Fork, "generation pinned current verify"),
-        (Renew, "generation pinned current verify"),
+        (RENEW, "generation pinned current verify"),
         (End, "generation pinned verify"),
         (Watch, "generation pinned verify"),
     ] {
@@ -94,13 +96,15 @@ fn the_token_and_the_response_decide_how_a_call_goes_out() {
         (verified(), Read, "generation"),
         (responded(verified()), Read, "generation verify"),
         (responded(verified()), Write, "generation verify"),
-        (responded(verified()), Renew, "NoResponse"),
+        (responded(verified()), RENEW, "NoResponse"),
         (by_id(), Read, "id verify"),
-        (by_id(), Renew, "NoResponse"),
+        (by_id(), RENEW, "NoResponse"),
         (without_token(), Write, "no parent"),
         (responded(without_token()), Write, "no parent, NoResponse"),
         (just_renewed(), Write, "no parent, Renewed"),
-        (just_renewed(), Renew, "no parent"),
+        (just_renewed(), RENEW, "no parent"),
+        (just_renewed(), LOGIN, "secret current verify"),
+        (without_token(), LOGIN, "no parent"),
     ];
     for (row, (state, kind, expected)) in cases.into_iter().enumerate() {
         assert_eq!(plan(&state, kind, false), expected, "row {row}");

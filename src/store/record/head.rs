@@ -8,8 +8,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use uuid::Uuid;
 
 use crate::model::{
-    Child, Client, Digest, EndReason, Lifecycle, Login, LoginRole, Millis, Parent, ParentKind,
-    Principal, Serial, SessionData,
+    Child, Client, Delivery, Digest, EndReason, Fingerprint, Lifecycle, Login, LoginRenewal,
+    LoginRole, Millis, Parent, ParentKind, Principal, Serial, SessionData,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -22,6 +22,10 @@ pub(super) struct ParentHead {
     watched: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     retired: Vec<(Hash, Millis)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    renewal: Option<StoredRenewal>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_login: Option<NonZeroU64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     departed: Vec<(Serial, EndReason)>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -45,6 +49,8 @@ impl ParentHead {
                 .iter()
                 .map(|&(digest, at)| (Hash(digest), at))
                 .collect(),
+            renewal: parent.login_renewal.as_deref().map(StoredRenewal::of),
+            last_login: NonZeroU64::new(parent.last_login),
             departed: parent.ended_children.to_vec(),
             ended: match parent.lifecycle {
                 Lifecycle::Ended(reason, at) => Some((reason, at)),
@@ -64,6 +70,8 @@ impl ParentHead {
         parent.last_serial = self.births;
         parent.watched = self.watched;
         parent.previous_secrets = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
+        parent.login_renewal = self.renewal.map(StoredRenewal::restore);
+        parent.last_login = self.last_login.map_or(0, NonZeroU64::get);
         parent.ended_children = self.departed.into();
         parent.lifecycle =
             self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));
@@ -98,6 +106,8 @@ pub(super) struct SessionHead {
     #[serde(skip_serializing_if = "Option::is_none")]
     idle: Option<NonZeroU64>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    lifetime_start: Option<NonZeroU64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     login: Option<StoredLogin>,
     #[serde(skip_serializing_if = "Option::is_none")]
     client: Option<StoredClient>,
@@ -110,6 +120,7 @@ impl SessionHead {
             created: data.created,
             accessed: data.accessed,
             idle: data.idle,
+            lifetime_start: data.lifetime_start,
             login: data.login.as_deref().map(StoredLogin::of),
             client: data.client.as_deref().map(StoredClient::of),
         }
@@ -121,8 +132,58 @@ impl SessionHead {
         data.accessed = self.accessed;
         data.saved = self.accessed;
         data.idle = self.idle;
+        data.lifetime_start = self.lifetime_start;
         data.login = self.login.map(|login| login.restore(kind));
         data.client = self.client.map(StoredClient::restore);
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredRenewal {
+    serial: Serial,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fingerprint: Option<Uuid>,
+    old_generation: u32,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    old: Vec<Hash>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    twins: Vec<Hash>,
+    at: Millis,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    confirmed: bool,
+}
+
+impl StoredRenewal {
+    fn of(renewal: &LoginRenewal) -> Self {
+        let (at, confirmed) = match renewal.delivery {
+            Delivery::Pending { since } => (since, false),
+            Delivery::Confirmed { at } => (at, true),
+        };
+        Self {
+            serial: renewal.serial,
+            fingerprint: renewal.fingerprint.map(|it| Uuid::from_bytes(it.0)),
+            old_generation: renewal.old_generation,
+            old: renewal.old_secrets.iter().copied().map(Hash).collect(),
+            twins: renewal.twins.iter().copied().map(Hash).collect(),
+            at,
+            confirmed,
+        }
+    }
+
+    fn restore(self) -> Arc<LoginRenewal> {
+        let (at, digests) = (self.at, |all: Vec<Hash>| all.into_iter().map(|it| it.0).collect());
+        Arc::new(LoginRenewal {
+            serial: self.serial,
+            fingerprint: self.fingerprint.map(|it| Fingerprint(it.into_bytes())),
+            old_generation: self.old_generation,
+            old_secrets: digests(self.old),
+            twins: digests(self.twins),
+            delivery: if self.confirmed {
+                Delivery::Confirmed { at }
+            } else {
+                Delivery::Pending { since: at }
+            },
+        })
     }
 }
 

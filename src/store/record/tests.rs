@@ -44,6 +44,7 @@ fn step(
         child: None,
         needs_current_token: false,
         passive: false,
+        renewal: None,
     };
     work(&mut SessionMut::begin(&mut parent, &mut step, access, Some(&key), &|| None).unwrap());
     let diff = Diff { stored, version: Some(Version(1)), parent: &mut parent, is_shared: true };

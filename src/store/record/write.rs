@@ -129,14 +129,19 @@ fn same_heads(old: &Parent, new: &Parent) -> bool {
 }
 
 fn same_parent_head(old: &Parent, new: &Parent) -> bool {
-    let facts = |one: &Parent| (one.lifecycle, one.generation, one.last_serial, one.watched);
+    let facts = |one: &Parent| {
+        (one.lifecycle, one.generation, one.last_serial, one.watched, one.last_login)
+    };
     facts(old) == facts(new)
+        && old.login_renewal == new.login_renewal
         && old.ended_children == new.ended_children
         && same_head(&old.root, &new.root)
 }
 
 fn same_head(old: &SessionData, new: &SessionData) -> bool {
-    let facts = |one: &SessionData| (one.serial, one.min_generation, one.saved, one.idle);
+    let facts = |one: &SessionData| {
+        (one.serial, one.min_generation, one.saved, one.idle, one.lifetime_start)
+    };
     facts(old) == facts(new) && old.login == new.login
 }
 

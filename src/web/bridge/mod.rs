@@ -26,15 +26,15 @@ use serde_json::value::RawValue;
 use super::context::RequestContext;
 use crate::{
     Error, ErrorKind, Session,
-    model::{AccessDenied, Attributes},
-    session::{CallKind, TokenUpdate},
+    model::{AccessDenied, Attributes, Fingerprint, Renewal},
+    session::CallKind,
 };
 
 /// Runs handlers that take `actix_session::Session`, and actix-identity, inside the selected
 /// session. It goes inside the [`SessionMiddleware`](crate::SessionMiddleware).
 ///
 /// It reads the session before the handler, and afterwards writes the attributes that differ in one
-/// step. `renew` is [`Session::renew`] and `purge` is [`Session::invalidate`]. If the write fails,
+/// step. `renew` is [`Session::renew_for_login`] and `purge` is [`Session::invalidate`]. If the write fails,
 /// its error replaces the handler's response. The handler works on a copy, so reading, changing and
 /// writing one attribute is not atomic: [`Session::update`] is.
 ///
@@ -43,7 +43,7 @@ use crate::{
 #[derive(Clone, Copy)]
 #[must_use]
 pub struct Bridge {
-    attach: fn(&ServiceRequest) -> Result<Box<dyn Mirror>, Error>,
+    attach: fn(&ServiceRequest) -> Result<Box<dyn ForeignSession>, Error>,
 }
 
 impl Bridge {
@@ -94,7 +94,7 @@ impl fmt::Debug for Bridge {
 type Changes = Vec<(String, Option<Box<RawValue>>)>;
 
 /// The `Session` of one version of actix-session.
-trait Mirror {
+trait ForeignSession {
     fn of(request: &ServiceRequest) -> Self
     where
         Self: Sized;
@@ -104,11 +104,11 @@ trait Mirror {
     /// Found by comparing. The status cannot tell: filling sets `Changed`, and `update` does not.
     fn changes_since(&self, filled: &Attributes) -> serde_json::Result<Changes>;
 
-    fn fate(&self) -> Fate;
+    fn status_after_handler(&self) -> Status;
 }
 
 #[derive(Clone, Copy)]
-enum Fate {
+enum Status {
     Kept,
     Renewed,
     Purged,
@@ -118,67 +118,92 @@ enum Fate {
 struct Attached<M>(PhantomData<M>);
 
 /// A request has one `M`. A second bridge on it would carry one child's data into another.
-fn attach<M: Mirror + 'static>(request: &ServiceRequest) -> Result<Box<dyn Mirror>, Error> {
+fn attach<M: ForeignSession + 'static>(
+    request: &ServiceRequest,
+) -> Result<Box<dyn ForeignSession>, Error> {
     if request.extensions_mut().insert(Attached::<M>(PhantomData)).is_some() {
-        let remedy = "two bridges for one version of actix-session serve this route; wrap either \
+        let message = "two bridges for one version of actix-session serve this route; wrap either \
                       the App or its scopes in the `Bridge`, not both";
-        return Err(Error::new(ErrorKind::Setup, remedy));
+        return Err(Error::new(ErrorKind::Setup, message));
     }
     Ok(Box::new(M::of(request)))
 }
 
 /// One request's copy of its session.
-struct Loan {
+struct Snapshot {
     /// It has seen the session, so a write after a logout elsewhere is refused.
     session: Session,
-    mirror: Box<dyn Mirror>,
+    foreign: Box<dyn ForeignSession>,
     filled: Arc<Attributes>,
     had_parent: bool,
 }
 
-impl Loan {
+impl Snapshot {
     async fn take(bridge: Bridge, request: &ServiceRequest) -> Result<Self, Error> {
         let session = RequestContext::of(request.request())?.session(request.request())?.clone();
-        let mirror = (bridge.attach)(request)?;
+        let foreign = (bridge.attach)(request)?;
         let read = session
             .read(|session| Ok((session.attributes()?.into_owned(), session.parent().is_live())));
         let (filled, had_parent) = read.await?;
-        mirror.fill(&filled);
-        Ok(Self { session, mirror, filled, had_parent })
+        foreign.fill(&filled);
+        Ok(Self { session, foreign, filled, had_parent })
     }
 
-    async fn give_back(self) -> Result<(), Error> {
-        let Self { session, mirror, filled, had_parent } = self;
-        let intent = match mirror.fate() {
-            Fate::Kept => CallKind::Write,
-            Fate::Renewed => CallKind::Renew,
-            Fate::Purged => return session.invalidate().await,
+    async fn write_back(self) -> Result<(), Error> {
+        let Self { session, foreign, filled, had_parent } = self;
+        let renews = match foreign.status_after_handler() {
+            Status::Kept => false,
+            Status::Renewed => true,
+            Status::Purged => return session.invalidate().await,
         };
-        let changes = mirror.changes_since(&filled).map_err(|cause| {
+        let changes = foreign.changes_since(&filled).map_err(|cause| {
             Error::caused(ErrorKind::Value, "actix-session holds a value that is not JSON", cause)
         })?;
-        // While it is shared, a write would copy all the attributes.
-        drop(filled);
         // As in actix-session, renewing nothing creates nothing.
-        if changes.is_empty() && !(intent == CallKind::Renew && had_parent) {
+        if changes.is_empty() && !(renews && had_parent) {
             return Ok(());
         }
-        let needs_parent =
-            had_parent && !matches!(session.request_state().outgoing(), TokenUpdate::Remove);
-        let write = session.call(intent, move |session| {
-            // A renewal that lost a race is offered a new parent, which would get only the changes.
-            if needs_parent && !session.parent().is_live() {
-                return Err(AccessDenied::Superseded.into());
+        let fingerprint = renews.then(|| fingerprint(&changes)).flatten();
+        let kind =
+            if renews { CallKind::Renew(Renewal::Login(fingerprint)) } else { CallKind::Write };
+        // While they are shared, a write would copy all the attributes.
+        let filled = renews.then_some(filled);
+        let write = session.call(kind, move |session| {
+            // The same changes are the same login only if they were made to the same attributes.
+            if let Some(filled) = filled.as_ref().filter(|_| session.is_repeat()) {
+                let current = session.attributes()?;
+                let is_changed = |name| changes.iter().any(|(changed, _)| changed == name);
+                if filled
+                    .iter()
+                    .any(|(name, json)| !is_changed(name) && current.get(name) != Some(json))
+                {
+                    return Err(AccessDenied::Superseded.into());
+                }
             }
             session.transact(|attributes| {
                 changes.iter().try_for_each(|(name, value)| match value {
                     Some(value) => attributes.insert(name, value),
                     None => attributes.remove::<IgnoredAny>(name).map(drop),
                 })
-            })
+            })?;
+            fingerprint.map_or(Ok(()), |_| session.start_lifetime(session.now()))
         });
         write.await
     }
+}
+
+/// A renewal that sets attributes is taken for a login, which those attributes tell from others.
+fn fingerprint(changes: &Changes) -> Option<Fingerprint> {
+    // actix-identity also sets times, in which a repeat differs.
+    const IDENTITY: &str = "actix_identity.user_id";
+    let set =
+        changes.iter().filter_map(|(name, value)| Some([name.as_str(), value.as_ref()?.get()]));
+    let mut set: Vec<_> = set.collect();
+    if set.iter().any(|[name, _]| *name == IDENTITY) {
+        set.retain(|[name, _]| *name == IDENTITY);
+    }
+    set.sort_unstable();
+    (!set.is_empty()).then(|| Fingerprint::of(["bridge"].into_iter().chain(set.concat())))
 }
 
 impl<S, B> Transform<S, ServiceRequest> for Bridge
@@ -217,13 +242,13 @@ where
     fn call(&self, request: ServiceRequest) -> Self::Future {
         let (inner, bridge) = (self.inner.clone(), self.bridge);
         Box::pin(async move {
-            let loan = match Loan::take(bridge, &request).await {
-                Ok(loan) => loan,
+            let snapshot = match Snapshot::take(bridge, &request).await {
+                Ok(snapshot) => snapshot,
                 Err(error) => return Ok(request.error_response(error).map_into_right_body()),
             };
             let outcome = inner.call(request).await;
             // Also after an error, or a failing middleware would undo a logout.
-            match (loan.give_back().await, outcome) {
+            match (snapshot.write_back().await, outcome) {
                 (Ok(()), outcome) => outcome.map(ServiceResponse::map_into_left_body),
                 (Err(error), Ok(response)) => {
                     Ok(response.error_response(error).map_into_right_body())

@@ -5,10 +5,10 @@ use actix_session_0_12::{Session, SessionExt, SessionStatus};
 use actix_web::dev::ServiceRequest;
 use serde_json::{Value, value::to_raw_value};
 
-use super::{Changes, Fate, Mirror};
+use super::{Changes, ForeignSession, Status};
 use crate::model::Attributes;
 
-impl Mirror for Session {
+impl ForeignSession for Session {
     fn of(request: &ServiceRequest) -> Self {
         request.get_session()
     }
@@ -32,11 +32,11 @@ impl Mirror for Session {
         removed.chain(written).collect()
     }
 
-    fn fate(&self) -> Fate {
+    fn status_after_handler(&self) -> Status {
         match self.status() {
-            SessionStatus::Changed | SessionStatus::Unchanged => Fate::Kept,
-            SessionStatus::Renewed => Fate::Renewed,
-            SessionStatus::Purged => Fate::Purged,
+            SessionStatus::Changed | SessionStatus::Unchanged => Status::Kept,
+            SessionStatus::Renewed => Status::Renewed,
+            SessionStatus::Purged => Status::Purged,
         }
     }
 }

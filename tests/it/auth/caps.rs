@@ -18,6 +18,7 @@ async fn at_the_cap_a_new_login_is_refused_until_a_place_is_free() {
     users[0].log_in("shop", "customer").await;
     users[1].log_in("shop", "customer").await;
     users[2].log_in("shop", "guest").await;
+    assert_eq!(who(&users).await, ["customer", "customer", "guest"]);
     let refusal = users[2].submit("/login?key=shop", "customer", "customer", true).await;
     assert!(refusal.expect(429).body.contains("max_logins (2)"));
     users[1].log_in("shop", "customer").await;
@@ -37,6 +38,7 @@ async fn a_remembered_login_holds_one_place_which_its_browser_can_use() {
     user.log_in_for_good("shop", "customer").await;
     user.restart().await;
     user.log_in("shop", "customer").await;
+    user.me("shop").await;
     site.world.pass(60 * MINUTE).await;
     server.client().submit("/login?key=shop", "customer", "customer", false).await.expect(429);
     user.log_in("shop", "customer").await;
@@ -70,9 +72,10 @@ async fn racing_logins_never_exceed_the_cap() {
             continue;
         }
         assert!((1..=3).contains(&kept.len()), "{statuses:?}");
+        // None has presented its token, so each can lose its place to a later one.
         for (status, name) in statuses.into_iter().zip(&names) {
             assert!(
-                matches!((status, name.as_str()), (303, "guest") | (429, "nobody")),
+                matches!((status, name.as_str()), (303, "guest") | (303 | 410, "nobody")),
                 "{status} {name}"
             );
         }
@@ -80,7 +83,7 @@ async fn racing_logins_never_exceed_the_cap() {
 }
 
 #[actix_web::test]
-async fn of_logins_that_race_with_one_cookie_only_one_inherits_its_place() {
+async fn logins_that_race_with_one_cookie_are_one_login_in_one_place() {
     for remember in [Remember::No, Remember::Yes] {
         let site = Site::with(|auth| auth.max_logins(1, WhenCapped::Refuse)).await;
         let (server, mut requests) = site.serve_with_open_requests();
@@ -99,8 +102,7 @@ async fn of_logins_that_race_with_one_cookie_only_one_inherits_its_place() {
         };
         let (accepted, _) = tokio::join!(racing, join_all((0..4).map(|_| user.visit("/", "shop"))));
         let kept = site.auth.logins(&in_shop("guest")).await.unwrap().len();
-        assert!(accepted == kept && kept <= 1, "{accepted} accepted, {kept} kept");
-        assert!(kept == 1 || remember == Remember::Yes);
+        assert_eq!((accepted, kept), (4, 1));
     }
 }
 

@@ -81,17 +81,24 @@ async fn no_earlier_remember_me_cookie_sees_a_login() {
     user.log_in_for_good("shop", "guest").await;
     let earlier = user.with_copied_cookies();
     user.log_in_for_good("admin", "manager").await;
+    assert_eq!([earlier.me("admin").await, user.me("admin").await], ["nobody", "manager"]);
+    earlier.restart().await;
     assert_eq!([earlier.me("admin").await, earlier.me("shop").await], ["nobody", "nobody"]);
 }
 
 #[actix_web::test]
-async fn a_login_with_a_cookie_that_was_just_replaced_gets_a_parent_of_its_own() {
+async fn a_login_with_a_cookie_that_was_just_closed_is_refused_and_later_gets_a_parent_of_its_own()
+{
     let site = Site::new().await;
     let server = site.serve();
     let user = server.client();
     user.visit("/incr", "shop").await.expect(200);
     let late = user.with_copied_cookies();
     user.log_in("shop", "customer").await;
+    assert_eq!(user.me("shop").await, "customer");
+    let refusal = late.submit("/login?key=shop", "guest", "guest", false).await;
+    assert_eq!(refusal.expect(409).header("set-cookie"), None);
+    site.world.pass(MINUTE).await;
     late.log_in("shop", "guest").await;
     assert_eq!([user.me("shop").await, late.me("shop").await], ["customer", "guest"]);
     assert_eq!(late.attributes("shop").await, "{}");

@@ -224,7 +224,7 @@ async fn run_as_renews_the_token_and_outlives_neither_logout_nor_login_nor_sessi
         let before = user.with_copied_cookies();
         user.visit("/run-as/guest", "a").await.expect(200);
         assert_eq!(user.me("a").await, "guest");
-        before.visit("/account", "a").await.expect(401);
+        before.visit("/account", "a").await.expect(409);
     };
     user.log_in("a", "manager").await;
     assume().await;

@@ -175,6 +175,7 @@ pub(super) fn routes(config: &mut ServiceConfig) {
     };
     config
         .route("/login", web::post().to(login))
+        .route("/own-login/{name}", web::to(own_login))
         .route("/me", web::to(me))
         .route("/logout", web::to(logout))
         .route("/logout-with-flash", web::to(logout_with_flash))
@@ -208,6 +209,13 @@ async fn login(
     subject.login(Credentials::new(account, password), remember).await?;
     session.create().await?;
     Ok(back.redirect_or("/home"))
+}
+
+/// The login of an app that keeps its own in an attribute.
+async fn own_login(session: Session, name: Path<String>) -> Result<&'static str> {
+    session.renew_for_login(&name).await?;
+    session.insert("user", &*name).await?;
+    Ok("ok")
 }
 
 async fn logout_with_flash(subject: Subject) -> Result<&'static str> {

@@ -1,0 +1,201 @@
+//! The steps of a login whose credentials have been checked.
+//!
+//! 1. Look at what is there, and check the cap. Nothing has changed if this fails.
+//! 2. Put the login into the session and renew the token, as one step.
+//! 3. Remember it, end the logins that it replaces, and enforce the cap. If one of these fails, the
+//!    login is rolled back.
+//!
+//! Invariant: a repeat of a login, as from a double click, keeps that login's id. Whichever response
+//! the browser ends up with, its cookies then belong to one login.
+
+use std::sync::Arc;
+
+use super::{Identity, LoginOn, Principal, Remember, Subject, cap::CapSlot};
+use crate::{
+    EndReason, Error, ErrorKind, Session,
+    model::{AccessDenied, Fingerprint, Login, LoginRole, Millis, Renewal, SessionMut, to_millis},
+    session::CallKind,
+};
+
+/// A login that a new one finds in its session, or remembered for it.
+#[derive(Clone)]
+struct Previous {
+    login: Arc<Login>,
+    expires: Option<Millis>,
+    /// The new login repeats this one.
+    is_repeated: bool,
+}
+
+impl Previous {
+    async fn find(session: &Session, fingerprint: Fingerprint) -> Result<Option<Self>, Error> {
+        let look = |session: &mut SessionMut<'_, '_>| {
+            session.check_room()?;
+            let expires = session.info().and_then(|info| info.expires()).map(to_millis);
+            let is_repeated = session.is_repeat();
+            Ok(session.login().map(|login| Self { login: login.clone(), expires, is_repeated }))
+        };
+        session.call(CallKind::ReadForLogin(fingerprint), look).await
+    }
+}
+
+/// A login on its way through steps 2 and 3.
+struct NewLogin {
+    subject: Subject,
+    /// The session that holds it.
+    session: Session,
+    login: Login,
+    fingerprint: Fingerprint,
+    remember: Remember,
+    held: Option<Previous>,
+    remembered: Option<Previous>,
+}
+
+impl Subject {
+    pub(super) async fn establish(
+        &self,
+        principal: Principal,
+        aliases: Vec<Principal>,
+        remember: Remember,
+    ) -> Result<Identity, Error> {
+        let (session, request) = (self.login_session(), self.session.request_state());
+        if remember == Remember::Yes && !request.can_remember() {
+            let message = "remember-me needs a cookie, and this token travels in a header";
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        if !request.is_open() {
+            return Err(AccessDenied::NoResponse.into());
+        }
+        let fingerprint = Fingerprint::of(["principal", principal.realm(), principal.name()]);
+        let held = Previous::find(&session, fingerprint).await?;
+        let remembered = match request.remember_me() {
+            Some(_) => match Previous::find(&session.remembered(), fingerprint).await {
+                Err(error) if remember == Remember::No && !error.is_retryable() => None,
+                found => found?,
+            },
+            None => None,
+        };
+        let mut previous = held.iter().chain(&remembered);
+        let is_continued =
+            previous.clone().any(|it| it.login.principal == principal && !it.login.is_link());
+        let id = match previous.find(|previous| previous.is_repeated) {
+            Some(repeated) => repeated.login.id,
+            None => self.auth.check_cap(&principal, CapSlot::inherited_if(is_continued)).await?,
+        };
+        let login = Login {
+            id,
+            principal,
+            aliases,
+            assumed: Vec::new(),
+            authenticated: request.sessions.engine().now(),
+            client: request.client(),
+            role: LoginRole::Authenticated { remembered_in: None },
+        };
+        let new = NewLogin {
+            subject: self.clone(),
+            session,
+            login,
+            fingerprint,
+            remember,
+            held,
+            remembered,
+        };
+        request.sessions.run_to_end(new.run()).await
+    }
+}
+
+impl NewLogin {
+    async fn run(mut self) -> Result<Identity, Error> {
+        let (slot, is_repeat) = self.install().await?;
+        if let Err(error) = self.complete(slot).await {
+            // The login that was repeated has succeeded, and stays.
+            if !is_repeat {
+                self.roll_back().await;
+            }
+            // The session is gone, with all that the login had changed in it.
+            let has_ended = error.kind() == ErrorKind::Ended;
+            return Err(if has_ended { error } else { error.after_change("the login") });
+        }
+        tracing::debug!(login = %self.login.id, realm = self.login.principal.realm(), "logged in");
+        Ok(Identity { login: Arc::new(self.login) })
+    }
+
+    /// Returns its place under the cap, and whether it turned out to be a repeat.
+    async fn install(&mut self) -> Result<(CapSlot, bool), Error> {
+        let (new, remembered) = (self.login.clone(), self.remembered.clone());
+        let children_share_it = self.subject.auth.0.login_on == LoginOn::Parent;
+        self.session.unlink();
+        let kind = CallKind::Renew(Renewal::Login(Some(self.fingerprint)));
+        let installing = self.session.call(kind, move |session| {
+            let own =
+                session.login().filter(|it| it.principal == new.principal && it.is_authenticated());
+            let repeated = own.filter(|_| session.is_repeat());
+            // Only one of several logins may inherit a place under the cap. So the place of a
+            // remembered login is passed on in the remember-me parent alone.
+            let inherits = repeated.is_some() || own.is_some_and(|it| it.remembered_in().is_none());
+            let (id, role) = repeated.map_or((new.id, new.role), |it| (it.id, it.role));
+            let (login, remembered) = (Login { id, role, ..new.clone() }, remembered.as_ref());
+            let ended =
+                session.log_in(login, remembered.map(|it| &*it.login), children_share_it)?;
+            Ok((id, role, ended, (CapSlot::inherited_if(inherits), session.is_repeat())))
+        });
+        let (id, role, ended, outcome) = installing.await?;
+        (self.login.id, self.login.role) = (id, role);
+        self.session.mark_ended(ended);
+        Ok(outcome)
+    }
+
+    async fn complete(&mut self, mut slot: CapSlot) -> Result<(), Error> {
+        let remembered = self.remembered.clone();
+        let own = remembered.as_ref().filter(|it| it.login.principal == self.login.principal);
+        if self.remember == Remember::Yes || own.is_some() {
+            let until = own.filter(|_| self.remember == Remember::No).and_then(|own| own.expires);
+            let replaced = self.remember(until).await?;
+            if own.zip(replaced).is_some_and(|(own, replaced)| own.login.id == replaced.id) {
+                slot = CapSlot::Inherited;
+            }
+        } else if remembered.is_some() {
+            // Or the previous user would be back when this session expires.
+            self.session.forget_remembered().await?;
+        }
+
+        // A previous login may live on elsewhere: remembered under a cookie that was lost, or in
+        // the session that the browser had before it restarted.
+        let previous = self.held.iter().chain(&remembered).map(|previous| &previous.login);
+        let mut previous: Vec<_> = previous.filter(|it| it.id != self.login.id).cloned().collect();
+        previous.dedup_by_key(|login| login.id);
+        self.session.sessions().end_logins(&previous, EndReason::Revoked, None).await?;
+        self.subject.auth.enforce_cap(&self.login, slot).await
+    }
+
+    /// Returns the login that was remembered before.
+    async fn remember(&mut self, until: Option<Millis>) -> Result<Option<Arc<Login>>, Error> {
+        let (parent, replaced) =
+            self.session.remember(self.login.clone(), self.fingerprint, until).await?;
+        self.login.role = LoginRole::Authenticated { remembered_in: Some(parent) };
+        let (id, role) = (self.login.id, self.login.role);
+        // It also shows that no logout came in between, which would have missed the remembered login.
+        let noting = self.session.call(CallKind::WriteIfPresent, move |session| {
+            let held = session.login().filter(|held| held.id == id);
+            let held = held.ok_or(AccessDenied::Ended(EndReason::Revoked))?;
+            session.set_login(Some(Login { role, ..Login::clone(held) }))
+        });
+        noting.await.map(|()| replaced)
+    }
+
+    /// Takes back as much of a failed login as it can. The caller has the error to report.
+    async fn roll_back(&self) {
+        let id = self.login.id;
+        let removal =
+            self.session.call(CallKind::WriteIfPresent, move |session| match session.login() {
+                Some(held) if held.id == id => session.set_login(None),
+                _ => Ok(()),
+            });
+        let mut outcome = removal.await;
+        if self.login.remembered_in().is_some() {
+            outcome = outcome.and(self.session.forget_remembered().await);
+        }
+        if let Err(error) = outcome {
+            tracing::debug!(login = %id, %error, "a failed login could not be rolled back");
+        }
+    }
+}

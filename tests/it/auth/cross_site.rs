@@ -1,0 +1,127 @@
+//! Requests from another site, from which the browser withholds its cookies.
+
+use actix_subsession::{CookieConfig, SameSite};
+
+use super::site::{COOKIE, REMEMBER_COOKIE, Site, User, in_shop};
+use crate::support::{Client, Server, World};
+
+const CROSS_SITE: (&str, &str) = ("Sec-Fetch-Site", "cross-site");
+
+fn other_site(server: &Server) -> Client {
+    server.client().with_header(CROSS_SITE.0, CROSS_SITE.1)
+}
+
+fn names(user: &Client) -> Vec<String> {
+    user.cookies().into_keys().collect()
+}
+
+#[actix_web::test]
+async fn the_browser_keeps_what_it_had_and_what_each_cross_site_request_wrote() {
+    for (same_site, method, (header, value)) in [
+        (SameSite::Lax, "POST", CROSS_SITE),
+        (SameSite::Lax, "POST", ("Origin", "http://pay.example")),
+        (SameSite::Lax, "POST", ("Origin", "null")),
+        (SameSite::Strict, "GET", CROSS_SITE),
+        (SameSite::Strict, "GET", ("Referer", "http://pay.example/done")),
+    ] {
+        let world = World::with(|builder| builder.cookie(CookieConfig::new().same_site(same_site)));
+        let site = Site::in_world(world.await, |auth| auth);
+        let server = site.serve();
+        let user = server.client();
+        user.log_in("admin", "manager").await;
+        user.put("/attr/cart?key=shop", "7").await.expect(200);
+        let token = user.cookies()[COOKIE].clone();
+        for path in ["/incr?key=shop", "/incr?key=new"] {
+            let sent = server.client().with_header(header, value).send(method, path, "").await;
+            // Two names can fall together where other tests take names in between.
+            if sent.header("set-cookie").is_some_and(|line| {
+                names(&user).iter().any(|it| line.starts_with(&format!("{it}=")))
+            }) {
+                user.me("").await;
+            }
+            user.receive(&sent.expect(200));
+        }
+        assert_eq!(user.attributes("shop").await, r#"{"cart":7,"n":1}"#, "{header}");
+        assert_eq!(
+            [user.attributes("new").await, user.me("admin").await],
+            [r#"{"n":1}"#, "manager"]
+        );
+        assert_eq!(user.cookies().into_values().collect::<Vec<_>>(), [token]);
+        assert_eq!(site.world.sessions.list(None, 9).await.unwrap().len(), 1);
+    }
+}
+
+#[actix_web::test]
+async fn a_request_that_would_have_carried_the_cookie_gets_the_usual_one() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let own = format!("http://127.0.0.1:{}", server.port);
+    for (method, (header, value)) in
+        [("GET", CROSS_SITE), ("POST", ("Sec-Fetch-Site", "same-site")), ("POST", ("Origin", &own))]
+    {
+        let user = server.client().with_header(header, value);
+        user.send(method, "/incr", "").await.expect(200);
+        assert_eq!(names(&user), [COOKIE]);
+    }
+}
+
+#[actix_web::test]
+async fn a_cross_site_login_joins_the_other_logins_under_a_new_token() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.log_in_for_good("admin", "manager").await;
+    user.visit("/incr", "shop").await.expect(200);
+    let (planted, provider) = (user.with_copied_cookies(), other_site(&server));
+    user.receive(&provider.log_in_for_good("shop", "customer").await);
+
+    assert_eq!([user.me("shop").await, user.me("admin").await], ["customer", "manager"]);
+    assert_eq!(user.attributes("shop").await, r#"{"n":1}"#);
+    assert_eq!(names(&user), [COOKIE, REMEMBER_COOKIE]);
+    assert_eq!([planted.me("shop").await, provider.me("shop").await], ["nobody", "nobody"]);
+    assert_eq!(site.auth.logins(&in_shop("customer")).await.unwrap().len(), 1);
+    user.restart().await;
+    assert_eq!(
+        [user.me("shop").await, user.me("admin").await],
+        ["remembered customer", "remembered manager"]
+    );
+    user.visit("/logout", "shop").await.expect(200);
+    assert!(site.auth.logins(&in_shop("customer")).await.unwrap().is_empty());
+}
+
+#[actix_web::test]
+async fn a_cross_site_login_of_another_principal_gets_nothing_of_the_previous_one() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.log_in_for_good("shop", "guest").await;
+    user.visit("/incr", "shop").await.expect(200);
+    user.receive(&other_site(&server).log_in("shop", "customer").await);
+    assert_eq!([user.me("shop").await, user.attributes("shop").await], ["customer", "{}"]);
+    user.restart().await;
+    assert_eq!(user.me("shop").await, "nobody");
+}
+
+#[actix_web::test]
+async fn an_apps_own_cross_site_login_is_closed_to_the_earlier_cookie() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.visit("/incr", "shop").await.expect(200);
+    let planted = user.with_copied_cookies();
+    user.receive(&other_site(&server).post("/own-login/ann?key=shop").await.expect(200));
+    assert_eq!(user.attributes("shop").await, r#"{"n":1,"user":"ann"}"#);
+    assert_eq!(planted.attributes("shop").await, "{}");
+}
+
+#[actix_web::test]
+async fn a_browser_without_a_session_goes_on_with_the_one_that_another_site_began() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.receive(&other_site(&server).post("/incr?key=shop").await.expect(200));
+    assert_eq!(user.visit("/incr", "shop").await.expect(200).body, "2");
+    user.log_in("shop", "customer").await;
+    assert_eq!(names(&user), [COOKIE]);
+    assert_eq!([user.me("shop").await, user.attributes("shop").await], ["customer", r#"{"n":2}"#]);
+}
