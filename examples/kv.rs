@@ -20,7 +20,7 @@ use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 
-const USAGE: &str = "usage: kv [--port N] [--workers N] [--store memory|file:PATH|redis://…] \
+const USAGE: &str = "usage: kv [--port N] [--workers N] [--store memory|file:PATH|redis://…|postgres://…] \
                      [--child-idle-ms N] [--parent-idle-ms N] [--lifetime-ms N] [--sleep-after-ms N] \
                      [--sweep-interval-ms N]";
 const EVENTS_KEPT: usize = 10_000;

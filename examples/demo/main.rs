@@ -31,7 +31,7 @@ use actix_web::{
 
 use crate::site::Site;
 
-const USAGE: &str = "usage: demo [--port N] [--store memory|file:PATH|redis://…]";
+const USAGE: &str = "usage: demo [--port N] [--store memory|file:PATH|redis://…|postgres://…]";
 const POLICY: &str = "default-src 'self'; base-uri 'none'; frame-ancestors 'none'";
 
 /// Gives a site's routes its child, its realm and its URL rules. The key is fixed by the scope, so

@@ -8,7 +8,7 @@ use std::{env, ops::Range, time::Duration};
 use actix_subsession::{
     Builder, Session, Sessions,
     auth::Realm,
-    store::{FileStore, RedisStore},
+    store::{FileStore, PostgresStore, RedisStore},
 };
 use tempfile::TempDir;
 
@@ -16,7 +16,7 @@ pub use self::{
     faulty::{Fault, Faults},
     server::TestServer,
 };
-use crate::redis::Redis;
+use crate::{postgres::Postgres, redis::Redis};
 
 /// Longer than anything takes, even on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -40,16 +40,20 @@ pub enum Storage {
     File(TempDir),
     /// A server of its own.
     Redis(Redis),
+    /// A server of its own.
+    Postgres(Postgres),
 }
 
 impl Storage {
-    /// `memory`, `file` or `redis`.
+    /// `memory`, `file`, `redis` or `postgres`.
     pub async fn named(name: &str) -> Self {
         match name {
             "memory" => Self::Memory,
             "file" => Self::File(TempDir::new().expect("a temporary directory")),
             "redis" => Self::Redis(Redis::start().await),
-            _ => panic!("{name:?} is not memory, file or redis"),
+            // Sessions live for seconds in these checks, so the vacuum must come round as often.
+            "postgres" => Self::Postgres(Postgres::with_config("autovacuum_naptime = 2s").await),
+            _ => panic!("{name:?} is not memory, file, redis or postgres"),
         }
     }
 
@@ -67,6 +71,9 @@ impl Storage {
                 builder.store(faults.around(FileStore::new(directory.path().join("sessions"))))
             }
             Self::Redis(redis) => builder.store(faults.around(RedisStore::new(redis.url()))),
+            Self::Postgres(postgres) => {
+                builder.store(faults.around(PostgresStore::new(postgres.url())))
+            }
         }
     }
 
@@ -75,10 +82,15 @@ impl Storage {
         !matches!(self, Self::Memory)
     }
 
-    /// The keys in Redis; none for the others.
-    pub fn redis_keys(&self) -> Vec<String> {
+    /// The keys in Redis, or the id in each of PostgreSQL's rows; none for the others.
+    pub fn keys_on_server(&self) -> Vec<String> {
         match self {
             Self::Redis(redis) => redis.keys(),
+            Self::Postgres(postgres) => {
+                let ids =
+                    "SELECT id FROM subsession_records UNION ALL SELECT id FROM subsession_fields";
+                postgres.query(ids).lines().map(Into::into).collect()
+            }
             Self::Memory | Self::File(_) => Vec::new(),
         }
     }

@@ -13,7 +13,7 @@ use harness::verification::Storage;
 const USAGE: &str = "usage: stress limits
        stress floods STORE REQUESTS
        stress soak STORE SECONDS real|virtual
-STORE is memory, file or redis";
+STORE is memory, file, redis or postgres";
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;

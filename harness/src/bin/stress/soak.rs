@@ -27,6 +27,8 @@ const BROWSERS_A_SECOND: usize = 20;
 /// More parents than the supervisor keeps the reason for the end of.
 const WARM_UP: usize = 4200;
 const SLACK: usize = 256 * KIB;
+/// With their indexes.
+const TABLE_BYTES: &str = "SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables";
 
 /// What browser `number` does on its first request.
 async fn arrive(session: Session, auth: Auth, number: usize) {
@@ -61,6 +63,7 @@ async fn churn(
     server: &TestServer,
     seconds: usize,
     clock: Option<&Clock>,
+    mut each_second: impl FnMut(),
 ) -> Vec<usize> {
     let auth = Auth::builder(sessions).realm("realm", Anybody).build().unwrap();
     let (mut samples, mut earlier) = (Vec::with_capacity(seconds), VecDeque::<Vec<Client>>::new());
@@ -88,6 +91,7 @@ async fn churn(
             }
             None => drop(ticks.tick().await),
         }
+        each_second();
         samples.push(HEAP.allocated());
         if second % 60 == 59 {
             let (heap, parents) = (HEAP.allocated() / KIB, sessions.stats().parents);
@@ -109,6 +113,17 @@ fn median(samples: &[usize]) -> usize {
     sorted[sorted.len() / 2]
 }
 
+fn assert_levels_off(what: &str, samples: &[usize]) {
+    let third = samples.len() / 3;
+    let (middle, last) = (median(&samples[third..2 * third]), median(&samples[2 * third..]));
+    println!(
+        "median {what}: {} KiB in the middle third, {} KiB in the last",
+        middle / KIB,
+        last / KIB
+    );
+    assert!(last <= middle + SLACK, "the {what} does not level off");
+}
+
 pub(crate) async fn run(storage: &Storage, seconds: usize, clock: Option<Clock>) {
     let mut builder = (storage.builder().sleep_after(SECOND))
         .child_idle(3 * SECOND)
@@ -120,23 +135,27 @@ pub(crate) async fn run(storage: &Storage, seconds: usize, clock: Option<Clock>)
     let sessions = builder.start().await.unwrap();
     let server = TestServer::start(&sessions);
     warm_up(&sessions).await;
-    let samples = within(64 * MIB, churn(&sessions, &server, seconds, clock.as_ref())).await;
+    let mut table_sizes = Vec::with_capacity(seconds);
+    // The vacuum does not follow a virtual clock.
+    let note_tables = || {
+        if let (Storage::Postgres(postgres), None) = (storage, &clock) {
+            table_sizes.push(postgres.number(TABLE_BYTES) as usize);
+        }
+    };
+    let churning = churn(&sessions, &server, seconds, clock.as_ref(), note_tables);
+    let samples = within(64 * MIB, churning).await;
 
-    let (middle, last) = samples[seconds / 3..].split_at(seconds / 3);
-    let (middle, last) = (median(middle), median(last));
-    println!(
-        "median heap: {} KiB in the middle third, {} KiB in the last",
-        middle / KIB,
-        last / KIB
-    );
-    assert!(last <= middle + SLACK, "the heap does not level off");
+    assert_levels_off("heap", &samples);
+    if !table_sizes.is_empty() {
+        assert_levels_off("size of the tables", &table_sizes);
+    }
 
     // Without `settle` in real time, so that the timers alone must do it.
     let has_emptied = async || {
         clock.iter().for_each(|clock| clock.advance(SECOND));
         let stats = sessions.stats();
         let is_empty = stats.bytes == 0 && stats.awake == 0 && stats.ended == stats.created;
-        (is_empty && storage.redis_keys().is_empty()).then_some(())
+        (is_empty && storage.keys_on_server().is_empty()).then_some(())
     };
     wait_for("every session to end", has_emptied).await;
     assert_eq!(test::settle(&sessions).await.unwrap(), Footprint::default());

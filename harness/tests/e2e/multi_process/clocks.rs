@@ -8,6 +8,7 @@ use std::{
 };
 
 use harness::{
+    postgres::Postgres,
     process::{Server, example_binary, wait_for},
     redis::Redis,
 };
@@ -70,11 +71,11 @@ async fn wait_for_log(server: &Server, text: &str, times: usize) {
 }
 
 /// One node two days ahead, and one two days behind.
-async fn skewed_nodes(redis: &Redis, flags: &[&str]) -> (Server, Server) {
+async fn skewed_nodes(store: &str, flags: &[&str]) -> (Server, Server) {
     let start = async |seconds| {
         let clock = ShiftedClock::new();
         clock.shift(seconds);
-        let server = clock.node(&redis.url(), flags).await;
+        let server = clock.node(store, flags).await;
         let weekday = server.client().get("/plain").await.header("date").unwrap()[..3].to_owned();
         (server, weekday)
     };
@@ -85,25 +86,29 @@ async fn skewed_nodes(redis: &Redis, flags: &[&str]) -> (Server, Server) {
 
 #[tokio::test]
 async fn a_fast_clock_ends_no_session_early() {
-    let redis = Redis::start().await;
-    let (ahead, behind) = skewed_nodes(&redis, &[]).await;
-    let browser = browser(&behind).await;
-    assert_eq!(increment(&browser.at(ahead.port())).await, 2);
-    assert_eq!(increment(&browser).await, 3);
-    assert_eq!(ends(&[&ahead, &behind]).await, [""; 0]);
+    let (redis, postgres) = (Redis::start().await, Postgres::start().await);
+    for store in [redis.url(), postgres.url()] {
+        let (ahead, behind) = skewed_nodes(&store, &[]).await;
+        let browser = browser(&behind).await;
+        assert_eq!(increment(&browser.at(ahead.port())).await, 2);
+        assert_eq!(increment(&browser).await, 3);
+        assert_eq!(ends(&[&ahead, &behind]).await, [""; 0]);
+    }
 }
 
 #[tokio::test]
 async fn a_slow_clock_keeps_no_session_late() {
-    let redis = Redis::start().await;
-    let (ahead, behind) =
-        skewed_nodes(&redis, &["--parent-idle-ms", "3000", "--sweep-interval-ms", "250"]).await;
-    let browser = browser(&ahead).await.at(behind.port());
-    ahead.kill();
-    let (id, _) = token(&browser);
-    let expected = [format!("{id}/ idle"), format!("{id}/a parent_ended")];
-    assert_eq!(wait_for_ends(&[&behind], 2).await, expected);
-    assert_eq!(counter(&browser).await, None);
+    let (redis, postgres) = (Redis::start().await, Postgres::start().await);
+    for store in [redis.url(), postgres.url()] {
+        let (ahead, behind) =
+            skewed_nodes(&store, &["--parent-idle-ms", "3000", "--sweep-interval-ms", "250"]).await;
+        let browser = browser(&ahead).await.at(behind.port());
+        ahead.kill();
+        let (id, _) = token(&browser);
+        let expected = [format!("{id}/ idle"), format!("{id}/a parent_ended")];
+        assert_eq!(wait_for_ends(&[&behind], 2).await, expected);
+        assert_eq!(counter(&browser).await, None);
+    }
 }
 
 #[tokio::test]

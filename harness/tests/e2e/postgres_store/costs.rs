@@ -5,6 +5,7 @@ use std::time::Duration;
 use actix_subsession::{
     Sessions,
     store::{PostgresStore, Store},
+    test::Clock,
 };
 use futures_util::future::join_all;
 use harness::{
@@ -83,7 +84,8 @@ async fn an_idle_node_sends_at_most_one_statement_a_second() {
 async fn an_ordinary_write_touches_no_index_and_grows_no_table() {
     const WRITES: u64 = 500;
     let postgres = Postgres::with_config("autovacuum = off").await;
-    let builder = Sessions::builder().store(PostgresStore::new(postgres.url()));
+    // The clock stands still, so no write moves the time of expiry.
+    let builder = Sessions::builder().clock(Clock::new()).store(PostgresStore::new(postgres.url()));
     let sessions = builder.start().await.unwrap();
     let session = sessions.create().await.unwrap();
     for n in 0..=WRITES {

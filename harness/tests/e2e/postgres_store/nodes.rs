@@ -60,6 +60,7 @@ async fn a_logout_or_a_renewal_on_one_node_holds_on_the_other() {
 async fn each_end_event_is_sent_once_also_when_the_sessions_node_died() {
     let postgres = Postgres::start().await;
     let flags = ["--store", &postgres.url(), "--child-idle-ms", "4000", "--parent-idle-ms", "5000"];
+    let flags = [&flags[..], &["--sweep-interval-ms", "250"]].concat();
     let start = async || Server::start("kv", &flags).await;
     let (doomed, one, other) = (start().await, start().await, start().await);
     let mut expected = Vec::new();

@@ -41,7 +41,7 @@ async fn assert_nothing_is_left(sessions: &Sessions, clock: &Clock, storage: &St
     let is_clean = async || {
         clock.advance(DAY);
         let footprint = test::settle(sessions).await.unwrap();
-        (footprint == Footprint::default() && storage.redis_keys().is_empty()).then_some(())
+        (footprint == Footprint::default() && storage.keys_on_server().is_empty()).then_some(())
     };
     wait_for("every trace of the sessions to go", is_clean).await;
     assert_eq!((sessions.stats().parents, sessions.stats().bytes), (0, 0));

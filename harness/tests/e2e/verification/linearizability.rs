@@ -7,6 +7,7 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 use harness::{
     http::{Client, Response},
+    postgres::{Postgres, url_at},
     process::{Server, wait_for},
     proxy::{Flow, Proxy},
     redis::Redis,
@@ -193,14 +194,15 @@ async fn check(servers: &[Server], count: u64) {
     assert!(failed + unknown < all / 2, "too few answers to judge by");
 }
 
-async fn disturb(proxies: &[Proxy]) {
+/// `commit` is text that marks a request to the store as a commit.
+async fn disturb(proxies: &[Proxy], commit: &str) {
     let mut rng = Rng::with_seed(seeds(1).start);
     loop {
         let proxy = &proxies[rng.usize(..proxies.len())];
         let (fault, span) = (rng.u8(..100), Duration::from_millis(rng.u64(1..25)));
         match fault {
             0..25 => proxy.cut(),
-            25..55 => proxy.drop_reply_to("EVALSHA"),
+            25..55 => proxy.drop_reply_to(commit),
             55..75 => proxy.set(Flow::Delayed(span / 8)),
             _ => proxy.set(Flow::Hung),
         }
@@ -227,19 +229,29 @@ async fn one_process_on_a_file_is_linearizable() {
     check(&[Server::start("kv", &["--store", &store, "--sleep-after-ms", "1"]).await], 10).await;
 }
 
-#[tokio::test]
-async fn two_processes_on_redis_behind_failing_links_are_linearizable() {
-    let redis = Redis::start().await;
-    let proxies = [Proxy::start(redis.port()).await, Proxy::start(redis.port()).await];
+async fn check_behind_failing_links(port: u16, url: fn(&Proxy) -> String, commit: &str) {
+    let proxies = [Proxy::start(port).await, Proxy::start(port).await];
     let servers = [
-        Server::start("kv", &["--store", &proxies[0].url()]).await,
-        Server::start("kv", &["--store", &proxies[1].url(), "--sleep-after-ms", "1"]).await,
+        Server::start("kv", &["--store", &url(&proxies[0])]).await,
+        Server::start("kv", &["--store", &url(&proxies[1]), "--sleep-after-ms", "1"]).await,
     ];
     tokio::select! {
         () = check(&servers, 30) => {}
-        () = disturb(&proxies) => {}
+        () = disturb(&proxies, commit) => {}
     }
     assert!(proxies.iter().any(|proxy| proxy.dropped_replies() > 0), "no reply was lost");
+}
+
+#[tokio::test]
+async fn two_processes_on_redis_behind_failing_links_are_linearizable() {
+    let redis = Redis::start().await;
+    check_behind_failing_links(redis.port(), Proxy::url, "EVALSHA").await;
+}
+
+#[tokio::test]
+async fn two_processes_on_postgres_behind_failing_links_are_linearizable() {
+    let postgres = Postgres::start().await;
+    check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), "FROM applied").await;
 }
 
 #[test]

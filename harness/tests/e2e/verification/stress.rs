@@ -25,7 +25,7 @@ fn floods_leave_the_heap_flat_and_other_sessions_served() {
 
 #[test]
 fn the_heap_levels_off_in_a_short_soak_and_nothing_is_left() {
-    for store in ["memory", "redis"] {
+    for store in ["memory", "redis", "postgres"] {
         stress(&["soak", store, "30", "virtual"]);
     }
 }

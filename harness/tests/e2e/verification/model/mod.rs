@@ -57,3 +57,8 @@ async fn sessions_on_redis_agree_with_the_reference() {
 async fn two_nodes_on_redis_agree_with_the_reference() {
     check("redis", 2, 2).await;
 }
+
+#[tokio::test]
+async fn two_nodes_on_postgres_agree_with_the_reference() {
+    check("postgres", 2, 2).await;
+}

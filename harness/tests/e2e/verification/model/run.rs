@@ -99,10 +99,10 @@ impl<'a> Run<'a> {
         self.log.0.push(format!("{:>7} ms: {step}", self.reference.now));
     }
 
-    /// On Redis a last access may lag by 5% of the idle timeout, so there the clock moves in larger
-    /// steps than that, and no timeout is switched off.
+    /// On a server a last access may lag by 5% of the idle timeout, so there the clock moves in
+    /// larger steps than that, and no timeout is switched off.
     fn has_exact_clocks(&self) -> bool {
-        !matches!(self.storage, Storage::Redis(_))
+        !matches!(self.storage, Storage::Redis(_) | Storage::Postgres(_))
     }
 
     pub(super) async fn step(&mut self) {
@@ -306,6 +306,6 @@ impl<'a> Run<'a> {
             node.sessions.shutdown().await.unwrap();
         }
         self.compare_events().await;
-        assert_eq!(self.storage.redis_keys(), [""; 0]);
+        assert_eq!(self.storage.keys_on_server(), [""; 0]);
     }
 }
