@@ -61,7 +61,9 @@ pub use builder::Builder;
 pub use config::{Config, CookieConfig, SameSite};
 pub use error::{Error, ErrorKind};
 pub use events::{Events, Missed};
-pub use model::{Birth, EndReason, Event, EventKind, Info, SessionId, Transaction, WhenFull};
+pub use model::{
+    Birth, EndReason, Event, EventKind, Flash, FlashLevel, Info, SessionId, Transaction, WhenFull,
+};
 pub use session::{Session, Sessions};
 
 #[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]

@@ -10,12 +10,100 @@
 
 use std::sync::Arc;
 
-use super::{Identity, LoginOn, Principal, Remember, Subject, cap::CapSlot};
+use uuid::Uuid;
+
+use super::{
+    Auth, Credentials, Identity, LoginOn, Principal, Remember, Subject,
+    account::{Accounts, Lookup},
+    cap::CapSlot,
+    realm::wrong_credentials,
+    second_factor,
+};
 use crate::{
     EndReason, Error, ErrorKind, Session,
-    model::{AccessDenied, Fingerprint, Login, LoginRole, Millis, Renewal, SessionMut, to_millis},
+    model::{
+        AccessDenied, Fingerprint, FirstFactor, Login, LoginRole, Millis, Proof, Renewal,
+        SessionMut, to_millis,
+    },
     session::CallKind,
 };
+
+/// Somebody whose credentials are right, and whose accounts exist.
+pub(super) struct Checked {
+    pub(super) principal: Principal,
+    pub(super) aliases: Vec<Principal>,
+    pub(super) stamp: Option<Fingerprint>,
+    pub(super) needs_second_factor: bool,
+    pub(super) proof: Proof,
+    /// The first factor that this login completes.
+    pub(super) completes: Option<Uuid>,
+}
+
+impl Checked {
+    pub(super) fn without_second_factor(self) -> Result<Self, Error> {
+        if self.needs_second_factor {
+            let message = "this account needs a second factor; log it in with `begin_login`";
+            return Err(Error::new(ErrorKind::Forbidden, message));
+        }
+        Ok(self)
+    }
+
+    pub(super) fn into_login(self, id: Uuid, session: &Session) -> Login {
+        Login {
+            id,
+            principal: self.principal,
+            aliases: self.aliases,
+            assumed: Vec::new(),
+            authenticated: session.sessions().engine().now(),
+            client: session.request_state().client(),
+            role: LoginRole::Authenticated { remembered_in: None },
+            proof: self.proof,
+            stamp: self.stamp,
+            is_changing_until: 0,
+        }
+    }
+}
+
+impl Auth {
+    pub(super) async fn check_credentials(
+        &self,
+        credentials: &Credentials,
+    ) -> Result<Checked, Error> {
+        let (principal, aliases) = self.0.realms.authenticate(credentials).await?;
+        let checked = self.check_accounts(principal, aliases).await?;
+        // The password may have changed before the stamp was read. Somebody who keeps logging in
+        // with the old one would otherwise get a login that the change does not end.
+        if checked.stamp.is_some() {
+            let (principal, aliases) = self.0.realms.authenticate(credentials).await?;
+            if (&principal, &aliases) != (&checked.principal, &checked.aliases) {
+                return Err(wrong_credentials());
+            }
+        }
+        Ok(checked)
+    }
+
+    pub(super) async fn check_principal(&self, principal: Principal) -> Result<Checked, Error> {
+        self.check_realm(principal.realm())?;
+        self.check_accounts(principal, Vec::new()).await
+    }
+
+    pub(super) async fn check_accounts(
+        &self,
+        principal: Principal,
+        aliases: Vec<Principal>,
+    ) -> Result<Checked, Error> {
+        let accounts = self.accounts(&principal, &aliases, Lookup::Fresh, None).await?;
+        let Accounts { stamp, needs_second_factor } = accounts.ok_or_else(wrong_credentials)?;
+        Ok(Checked {
+            principal,
+            aliases,
+            stamp,
+            needs_second_factor,
+            proof: Proof::OneFactor,
+            completes: None,
+        })
+    }
+}
 
 /// A login that a new one finds in its session, or remembered for it.
 #[derive(Clone)]
@@ -44,7 +132,7 @@ struct NewLogin {
     /// The session that holds it.
     session: Session,
     login: Login,
-    fingerprint: Fingerprint,
+    completes: Option<Uuid>,
     remember: Remember,
     held: Option<Previous>,
     remembered: Option<Previous>,
@@ -53,20 +141,14 @@ struct NewLogin {
 impl Subject {
     pub(super) async fn establish(
         &self,
-        principal: Principal,
-        aliases: Vec<Principal>,
+        checked: Checked,
         remember: Remember,
     ) -> Result<Identity, Error> {
         let (session, request) = (self.login_session(), self.session.request_state());
-        if remember == Remember::Yes && !request.can_remember() {
-            let message = "remember-me needs a cookie, and this token travels in a header";
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
-        if !request.is_open() {
-            return Err(AccessDenied::NoResponse.into());
-        }
-        let fingerprint = Fingerprint::of(["principal", principal.realm(), principal.name()]);
-        let held = Previous::find(&session, fingerprint).await?;
+        self.check_can_log_in(remember)?;
+        let (principal, completes) = (&checked.principal, checked.completes);
+        let fingerprint = fingerprint_of(principal);
+        let held = Previous::find(&session, in_session(principal, completes)).await?;
         let remembered = match request.remember_me() {
             Some(_) => match Previous::find(&session.remembered(), fingerprint).await {
                 Err(error) if remember == Remember::No && !error.is_retryable() => None,
@@ -76,31 +158,41 @@ impl Subject {
         };
         let mut previous = held.iter().chain(&remembered);
         let is_continued =
-            previous.clone().any(|it| it.login.principal == principal && !it.login.is_link());
+            previous.clone().any(|it| it.login.principal == *principal && !it.login.is_link());
         let id = match previous.find(|previous| previous.is_repeated) {
             Some(repeated) => repeated.login.id,
-            None => self.auth.check_cap(&principal, CapSlot::inherited_if(is_continued)).await?,
+            None => self.auth.check_cap(principal, CapSlot::inherited_if(is_continued)).await?,
         };
-        let login = Login {
-            id,
-            principal,
-            aliases,
-            assumed: Vec::new(),
-            authenticated: request.sessions.engine().now(),
-            client: request.client(),
-            role: LoginRole::Authenticated { remembered_in: None },
-        };
+        let login = checked.into_login(id, &session);
         let new = NewLogin {
             subject: self.clone(),
             session,
             login,
-            fingerprint,
+            completes,
             remember,
             held,
             remembered,
         };
         request.sessions.run_to_end(new.run()).await
     }
+
+    pub(super) fn check_can_log_in(&self, remember: Remember) -> Result<(), Error> {
+        let request = self.session.request_state();
+        if remember == Remember::Yes && !request.can_remember() {
+            let message = "remember-me needs a cookie, and this token travels in a header";
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        Ok(request.can_renew()?)
+    }
+}
+
+fn fingerprint_of(principal: &Principal) -> Fingerprint {
+    Fingerprint::of(["principal", principal.realm(), principal.name()])
+}
+
+/// A login that needed a second factor can be repeated only with one.
+fn in_session(principal: &Principal, completes: Option<Uuid>) -> Fingerprint {
+    completes.map_or_else(|| fingerprint_of(principal), |_| second_factor::fingerprint())
 }
 
 impl NewLogin {
@@ -123,9 +215,13 @@ impl NewLogin {
     async fn install(&mut self) -> Result<(CapSlot, bool), Error> {
         let (new, remembered) = (self.login.clone(), self.remembered.clone());
         let children_share_it = self.subject.auth.0.login_on == LoginOn::Parent;
+        let completes = self.completes;
         self.session.unlink();
-        let kind = CallKind::Renew(Renewal::Login(Some(self.fingerprint)));
+        let kind = CallKind::Renew(Renewal::Login(Some(in_session(&new.principal, completes))));
         let installing = self.session.call(kind, move |session| {
+            if completes.is_some() && completes != session.first_factor().map(|first| first.id) {
+                return Err(second_factor::none_pending());
+            }
             let own =
                 session.login().filter(|it| it.principal == new.principal && it.is_authenticated());
             let repeated = own.filter(|_| session.is_repeat());
@@ -136,6 +232,11 @@ impl NewLogin {
             let (login, remembered) = (Login { id, role, ..new.clone() }, remembered.as_ref());
             let ended =
                 session.log_in(login, remembered.map(|it| &*it.login), children_share_it)?;
+            session.change_transient(|transient| {
+                let completed = transient.first_factor.take().filter(|_| completes.is_some());
+                transient.first_factor =
+                    completed.map(|first| FirstFactor { is_complete: true, ..first });
+            })?;
             Ok((id, role, ended, (CapSlot::inherited_if(inherits), session.is_repeat())))
         });
         let (id, role, ended, outcome) = installing.await?;
@@ -169,8 +270,10 @@ impl NewLogin {
 
     /// Returns the login that was remembered before.
     async fn remember(&mut self, until: Option<Millis>) -> Result<Option<Arc<Login>>, Error> {
-        let (parent, replaced) =
-            self.session.remember(self.login.clone(), self.fingerprint, until).await?;
+        let (parent, replaced) = self
+            .session
+            .remember(self.login.clone(), fingerprint_of(&self.login.principal), until)
+            .await?;
         self.login.role = LoginRole::Authenticated { remembered_in: Some(parent) };
         let (id, role) = (self.login.id, self.login.role);
         // It also shows that no logout came in between, which would have missed the remembered login.

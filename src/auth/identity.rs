@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use super::{LoginId, Principal};
-use crate::model::{Login, to_system_time};
+use crate::model::{Login, Proof, to_system_time};
 
 /// Who a [`Subject`](super::Subject) was when it was asked.
 #[derive(Debug, Clone)]
@@ -45,6 +45,16 @@ impl Identity {
     /// When it last proved who it is.
     pub fn authenticated_at(&self) -> SystemTime {
         to_system_time(self.login.authenticated)
+    }
+
+    /// Whether it gave a second factor when it logged in.
+    pub fn has_second_factor(&self) -> bool {
+        self.login.proof == Proof::TwoFactors
+    }
+
+    /// Whether it is known by an [API token](super::Auth::token).
+    pub fn is_token(&self) -> bool {
+        self.login.proof == Proof::Token
     }
 
     /// This login among those that [`Auth::logins`](super::Auth::logins) lists.

@@ -1,9 +1,9 @@
 //! The calls of a [`Subject`] that change its login.
 
-use super::{Credentials, Identity, Principal, Subject, subject::login_needed};
+use super::{Credentials, Identity, Principal, Subject, establish::Checked, subject::login_needed};
 use crate::{
     Error,
-    model::{Login, Renewal},
+    model::{Login, Proof, Renewal},
     session::CallKind,
 };
 
@@ -30,8 +30,11 @@ impl Subject {
         credentials: Credentials,
         remember: Remember,
     ) -> Result<Identity, Error> {
-        let (principal, aliases) = self.auth.0.realms.authenticate(&credentials).await?;
-        self.establish(principal, aliases, remember).await
+        self.establish(
+            self.auth.check_credentials(&credentials).await?.without_second_factor()?,
+            remember,
+        )
+        .await
     }
 
     /// Logs in a principal that the app has verified itself, as with OAuth or a passkey.
@@ -42,6 +45,8 @@ impl Subject {
     /// is another principal's.
     ///
     /// # Errors
+    /// `Unauthenticated` if the realm says that the account is gone, and `Forbidden` if it needs a
+    /// [second factor](Self::begin_login_verified).
     /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
     /// `InvalidInput` for [`Remember::Yes`] with a token in a header; `NoResponse` if the response
     /// has been sent; `Renewed` if another request has just replaced the token. With these, nothing
@@ -52,8 +57,22 @@ impl Subject {
         principal: Principal,
         remember: Remember,
     ) -> Result<Identity, Error> {
-        self.auth.check_realm(principal.realm())?;
-        self.establish(principal, Vec::new(), remember).await
+        self.establish(
+            self.auth.check_principal(principal).await?.without_second_factor()?,
+            remember,
+        )
+        .await
+    }
+
+    /// For tests, which need not go through a second factor.
+    pub(crate) async fn login_unchallenged(
+        &self,
+        principal: Principal,
+        remember: Remember,
+    ) -> Result<Identity, Error> {
+        let checked = self.auth.check_principal(principal).await?;
+        let proof = if checked.needs_second_factor { Proof::TwoFactors } else { Proof::OneFactor };
+        self.establish(Checked { proof, ..checked }, remember).await
     }
 
     /// Ends the session that holds the login, with its attributes and assumed principals, and

@@ -1,22 +1,15 @@
-//! Finding and revoking logins by their principal.
+//! Finding logins by their principal.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    fmt,
-    net::IpAddr,
-    str::FromStr,
-    sync::Arc,
-    time::SystemTime,
-};
+use std::{collections::BTreeMap, fmt, net::IpAddr, str::FromStr, sync::Arc, time::SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Auth, Principal, Subject};
+use super::{Auth, Principal};
 use crate::{
-    EndReason, Error, ErrorKind, SessionId,
-    model::{Key, Login, Millis, Parent, ParentKind, SessionData, StepContext, to_system_time},
+    Error, ErrorKind, SessionId,
+    model::{Key, Login, Millis, Parent, ParentKind, Proof, StepContext, to_system_time},
     session::CONCURRENT_CALLS,
 };
 
@@ -84,6 +77,11 @@ impl LoginInfo {
         self.outlives_session
     }
 
+    /// Whether it is an [API token](Auth::token).
+    pub fn is_token(&self) -> bool {
+        self.login.proof == Proof::Token
+    }
+
     /// The address that the principal logged in from.
     pub fn address(&self) -> Option<IpAddr> {
         self.login.client.as_ref()?.address
@@ -105,7 +103,7 @@ impl LoginInfo {
     }
 }
 
-fn is_of(login: &Login, principal: &Principal) -> bool {
+pub(super) fn is_of(login: &Login, principal: &Principal) -> bool {
     login.identities().any(|one| one == principal)
 }
 
@@ -151,75 +149,5 @@ impl Auth {
             .into_values()
             .filter(|info| info.is_authenticated || info.outlives_session)
             .collect())
-    }
-
-    /// Ends the session that holds this login, and forgets it if it was remembered. Returns whether
-    /// the principal had such a login, so an id from a user can end no one else's.
-    ///
-    /// # Errors
-    /// If the store fails, and after shutdown has begun. It is safe to repeat.
-    pub async fn revoke(&self, principal: &Principal, login: LoginId) -> Result<bool, Error> {
-        Ok(!self.revoke_where(principal, move |_, other| other.id == login.0).await?.is_empty())
-    }
-
-    /// Revokes every login of the principal, and returns how many there were.
-    ///
-    /// # Errors
-    /// If the store fails, and after shutdown has begun. It is safe to repeat.
-    pub async fn revoke_all(&self, principal: &Principal) -> Result<usize, Error> {
-        Ok(self.revoke_where(principal, |_, _| true).await?.len())
-    }
-
-    /// `is_chosen` gets each of the principal's logins with the parent that holds it.
-    pub(super) async fn revoke_where(
-        &self,
-        principal: &Principal,
-        is_chosen: impl Fn(Uuid, &Login) -> bool + Clone + Send + Sync + 'static,
-    ) -> Result<BTreeSet<Uuid>, Error> {
-        let sessions = &self.0.sessions;
-        let parents = sessions.engine().find_by_login(principal.name()).await?;
-        let principal = Arc::new(principal.clone());
-        let endings = stream::iter(parents).map(|parent| {
-            let (principal, is_chosen) = (principal.clone(), is_chosen.clone());
-            let is_target =
-                move |login: &Login| is_of(login, &principal) && is_chosen(parent, login);
-            async move {
-                let test = is_target.clone();
-                let holds_target =
-                    move |data: &SessionData| data.login.as_deref().is_some_and(&test);
-                let ended = sessions.end_where(parent, EndReason::Revoked, holds_target).await?;
-                let revoked =
-                    ended.into_iter().filter(|login| is_target(login) && !login.is_link());
-                Ok(revoked.map(|login| login.id).collect::<Vec<_>>())
-            }
-        });
-        // One parent's failure must not spare the others.
-        let outcomes: Vec<Result<_, Error>> =
-            endings.buffer_unordered(CONCURRENT_CALLS).collect().await;
-        Ok(outcomes.into_iter().collect::<Result<Vec<_>, _>>()?.into_iter().flatten().collect())
-    }
-}
-
-impl Subject {
-    /// Revokes every login of the real principal but this one, and returns how many there were.
-    ///
-    /// If this login is remembered, its remember-me cookie is replaced, so that a stolen copy stops
-    /// working too. Where there is no response to carry a cookie, it is no longer remembered.
-    ///
-    /// # Errors
-    /// `Unauthenticated` unless the subject is authenticated.
-    pub async fn revoke_others(&self) -> Result<usize, Error> {
-        let login = self.require_authenticated().await?.login;
-        let (own, session) = (login.id, self.login_session());
-        let own_parent = self.session.read(|session| Ok(session.parent().id)).await?;
-        let kept = [Some(own_parent), session.replace_remember_me_token(own).await?];
-        let is_other =
-            move |parent, login: &Login| login.id != own || !kept.contains(&Some(parent));
-        let mut revoked = BTreeSet::new();
-        for principal in login.identities() {
-            revoked.append(&mut self.auth.revoke_where(principal, is_other).await?);
-        }
-        revoked.remove(&own);
-        Ok(revoked.len())
     }
 }

@@ -46,6 +46,8 @@
 //! # Ok(()) }
 //! ```
 
+mod account;
+mod cache;
 mod cap;
 mod establish;
 mod grants;
@@ -57,10 +59,15 @@ mod pattern;
 mod permission;
 mod realm;
 mod require;
+mod revoke;
 mod rules;
+mod second_factor;
 mod setup;
 mod subject;
+mod token;
 
+pub use account::Account;
+pub(crate) use cache::RequestAccounts;
 pub use cap::WhenCapped;
 pub use grants::Grants;
 pub use identity::Identity;
@@ -72,8 +79,12 @@ pub use permission::Permission;
 pub use realm::{Credentials, Realm, RealmError, Strategy};
 pub use require::Require;
 pub use rules::Rules;
+pub use second_factor::{LoginStep, SecondFactorAttempt};
 pub use setup::{Auth, AuthBuilder, LoginOn};
-pub(crate) use subject::RequestGrantCache;
 pub use subject::Subject;
+pub use token::{ApiToken, ApiTokenBuilder};
 
-pub use crate::{model::Principal, web::ReturnTo};
+pub use crate::{
+    model::Principal,
+    web::{CurrentUser, ReturnTo},
+};

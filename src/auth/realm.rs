@@ -4,7 +4,7 @@ use std::{error::Error as StdError, fmt, panic::AssertUnwindSafe, sync::Arc, tim
 
 use futures_util::{FutureExt, future::BoxFuture};
 
-use super::{Grants, Principal};
+use super::{Account, Grants, Principal, account::AccountState};
 use crate::{Error, ErrorKind};
 
 /// Why a realm could not answer. It becomes the cause of a 503, and no client sees it.
@@ -38,6 +38,25 @@ pub trait Realm: Send + Sync + 'static {
     fn grants(&self, _name: &str) -> impl Future<Output = Result<Grants, RealmError>> + Send {
         async { Ok(Grants::new()) }
     }
+
+    /// Returns the account `name` as it is now, or `None` if it was deleted or disabled. The logins
+    /// of such an account end at their next request.
+    ///
+    /// A realm that implements this is asked once in each request that checks a login, and that
+    /// one answer can give the [stamp](Account::stamp), the [grants](Account::grants) and the
+    /// [user](Account::user). By default every account counts as present.
+    ///
+    /// If the account has a stamp, a login calls [`authenticate`](Self::authenticate) a second time
+    /// after it has read the stamp. An old password can then never get the stamp of a new one.
+    ///
+    /// # Errors
+    /// Only if the realm cannot tell.
+    fn account(
+        &self,
+        _name: &str,
+    ) -> impl Future<Output = Result<Option<Account>, RealmError>> + Send {
+        async { Ok(Some(Account::placeholder())) }
+    }
 }
 
 impl<R: Realm> Realm for Arc<R> {
@@ -47,6 +66,10 @@ impl<R: Realm> Realm for Arc<R> {
 
     async fn grants(&self, name: &str) -> Result<Grants, RealmError> {
         R::grants(self, name).await
+    }
+
+    async fn account(&self, name: &str) -> Result<Option<Account>, RealmError> {
+        R::account(self, name).await
     }
 }
 
@@ -112,6 +135,7 @@ type RealmFuture<'a, T> = BoxFuture<'a, Result<T, RealmError>>;
 trait AnyRealm: Send + Sync {
     fn authenticate<'a>(&'a self, credentials: &'a Credentials) -> RealmFuture<'a, Option<String>>;
     fn grants<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Grants>;
+    fn account<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Option<Account>>;
 }
 
 impl<R: Realm> AnyRealm for R {
@@ -121,6 +145,10 @@ impl<R: Realm> AnyRealm for R {
 
     fn grants<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Grants> {
         Box::pin(async move { Realm::grants(self, name).await })
+    }
+
+    fn account<'a>(&'a self, name: &'a str) -> RealmFuture<'a, Option<Account>> {
+        Box::pin(async move { Realm::account(self, name).await })
     }
 }
 
@@ -173,9 +201,7 @@ impl Realms {
             return Ok((accepted.remove(0), accepted));
         }
         // The realm that did not answer might have accepted.
-        Err(outage.unwrap_or_else(|| {
-            Error::new(ErrorKind::Unauthenticated, "the account or its secret is wrong")
-        }))
+        Err(outage.unwrap_or_else(wrong_credentials))
     }
 
     pub(super) async fn grants(&self, principal: &Principal) -> Result<Grants, Error> {
@@ -185,9 +211,26 @@ impl Realms {
         }
     }
 
+    pub(super) async fn account(&self, principal: &Principal) -> Result<AccountState, Error> {
+        let Some((name, realm)) = self.all.iter().find(|(name, _)| name == principal.realm())
+        else {
+            return Ok(AccountState::Unchecked);
+        };
+        Ok(match self.ask(name, realm.account(principal.name())).await? {
+            None => AccountState::Gone,
+            Some(account) if account.is_placeholder => AccountState::Unchecked,
+            Some(account) => AccountState::Present(account),
+        })
+    }
+
     async fn ask<T>(&self, realm: &str, question: RealmFuture<'_, T>) -> Result<T, Error> {
-        let answer = tokio::time::timeout(self.timeout, AssertUnwindSafe(question).catch_unwind());
-        let (message, cause) = match answer.await {
+        let mut question = AssertUnwindSafe(question).catch_unwind();
+        // Most answers about accounts are there at once, and need no timer.
+        let answer = match (&mut question).now_or_never() {
+            Some(answer) => Ok(answer),
+            None => tokio::time::timeout(self.timeout, question).await,
+        };
+        let (message, cause) = match answer {
             Ok(Ok(Ok(answer))) => return Ok(answer),
             Ok(Err(_)) => {
                 return Err(Error::new(
@@ -203,4 +246,8 @@ impl Realms {
         tracing::warn!(%cause, "{message}");
         Err(Error::caused(ErrorKind::Unavailable, message, cause))
     }
+}
+
+pub(super) fn wrong_credentials() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "the account or its secret is wrong")
 }

@@ -29,6 +29,7 @@ pub struct Require {
     roles: Vec<String>,
     permissions: Vec<Permission>,
     within: Option<Duration>,
+    needs_second_factor: bool,
     pub(crate) forbids_creation: bool,
     is_passive: bool,
     pub(crate) login_page: Option<LoginPage>,
@@ -49,6 +50,7 @@ impl Require {
             roles: Vec::new(),
             permissions: Vec::new(),
             within: None,
+            needs_second_factor: false,
             forbids_creation: false,
             is_passive: false,
             login_page: None,
@@ -106,10 +108,17 @@ impl Require {
     }
 
     /// The principal is authenticated, and logged in no longer ago than `span`. Of several spans,
-    /// the shortest counts.
+    /// the shortest counts. An API token never meets this, however new it is.
     pub fn within(mut self, span: Duration) -> Self {
         self.within = Some(self.within.map_or(span, |earlier| earlier.min(span)));
         self.level = Level::Authenticated;
+        self
+    }
+
+    /// The principal is authenticated, and gave a second factor when it logged in. Add
+    /// [`within`](Self::within) to demand a recent one.
+    pub fn second_factor(mut self) -> Self {
+        (self.needs_second_factor, self.level) = (true, Level::Authenticated);
         self
     }
 
@@ -149,7 +158,17 @@ impl Require {
         let identity = identity.ok_or_else(|| subject.login_needed())?;
 
         let now = subject.auth.0.sessions.engine().now();
-        if now.saturating_sub(identity.login.authenticated) > millis(self.within) {
+        if self.needs_second_factor && !identity.has_second_factor() {
+            return Err(Error::new(
+                ErrorKind::Unauthenticated,
+                "this needs a login with a second factor",
+            ));
+        }
+        // Or whoever holds an old login could issue a token and count as recent.
+        let is_too_old = |span| {
+            identity.is_token() || now.saturating_sub(identity.login.authenticated) > millis(span)
+        };
+        if self.within.is_some_and(is_too_old) {
             return Err(Error::new(ErrorKind::Unauthenticated, "this needs a more recent login"));
         }
         if self.roles.is_empty() && self.permissions.is_empty() {

@@ -3,8 +3,8 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use super::{
-    Grants, Principal, Realm, Strategy, Subject, WhenCapped, cap::Cap, grants::GrantCache,
-    login_page::LoginPage, realm::Realms,
+    Principal, Realm, Strategy, Subject, WhenCapped, cache::AccountCache, cap::Cap,
+    login_page::LoginPage, realm::Realms, second_factor::SecondFactorLimits,
 };
 use crate::{Error, ErrorKind, Session, Sessions, model::millis};
 
@@ -33,7 +33,8 @@ pub(super) struct AuthSettings {
     pub(super) login_on: LoginOn,
     pub(super) login_page: Option<LoginPage>,
     pub(super) cap: Option<Cap>,
-    cache: Option<GrantCache>,
+    pub(super) cache: Option<AccountCache>,
+    pub(super) second_factor: SecondFactorLimits,
 }
 
 impl Auth {
@@ -46,6 +47,7 @@ impl Auth {
             login_page: None,
             cap: None,
             cache: None,
+            second_factor: SecondFactorLimits::default(),
         })
     }
 
@@ -61,15 +63,7 @@ impl Auth {
 
     /// Drops all grants that this process has cached.
     pub fn invalidate_all_grants(&self) {
-        self.0.cache.iter().for_each(GrantCache::invalidate_all);
-    }
-
-    pub(super) async fn grants(&self, principal: &Principal) -> Result<Arc<Grants>, Error> {
-        let AuthSettings { sessions, realms, cache, .. } = &*self.0;
-        match cache {
-            Some(cache) => cache.get_or_ask(principal, sessions.engine().now(), realms).await,
-            None => realms.grants(principal).await.map(Arc::new),
-        }
+        self.0.cache.iter().for_each(AccountCache::invalidate_all);
     }
 
     pub(super) fn check_realm(&self, realm: &str) -> Result<(), Error> {
@@ -135,8 +129,18 @@ impl AuthBuilder {
 
     /// Keeps the grants of up to `capacity` principals for `keep_for`, in this process. By default
     /// each request asks the realm.
+    ///
+    /// What [`Realm::account`] says is kept as well, so a deleted account or a new stamp can then take
+    /// that long to end a login.
     pub fn cache_grants(mut self, keep_for: Duration, capacity: usize) -> Self {
-        self.0.cache = Some(GrantCache::new(millis(keep_for), capacity));
+        self.0.cache = Some(AccountCache::new(millis(keep_for), capacity));
+        self
+    }
+
+    /// How long a login waits for its second factor, and how many codes may be tried in that time.
+    /// Default: 5 minutes and 5 attempts.
+    pub fn second_factor_limits(mut self, timeout: Duration, attempts: u32) -> Self {
+        self.0.second_factor = SecondFactorLimits { timeout: millis(timeout), attempts };
         self
     }
 
@@ -146,7 +150,7 @@ impl AuthBuilder {
     /// `Setup`, with the remedy, if there is no realm, two share a name, a limit or span is zero, or
     /// the login page is no path.
     pub fn build(self) -> Result<Auth, Error> {
-        let AuthSettings { realms, login_page, cap, cache, .. } = &self.0;
+        let AuthSettings { realms, login_page, cap, cache, second_factor, .. } = &self.0;
         let is_repeated = |name: &&str| realms.names().filter(|other| other == name).count() > 1;
         if realms.names().next().is_none() {
             return Err(bad("an `Auth` needs a realm; add one with `realm`".into()));
@@ -156,6 +160,7 @@ impl AuthBuilder {
         }
         let zeros = [
             ("realm_timeout", realms.timeout.is_zero()),
+            ("second_factor_limits", second_factor.timeout == 0 || second_factor.attempts == 0),
             ("max_logins", cap.is_some_and(|cap| cap.max == 0)),
             ("cache_grants", cache.as_ref().is_some_and(|it| it.keep_for == 0 || it.capacity == 0)),
         ];

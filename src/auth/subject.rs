@@ -2,10 +2,15 @@
 
 use std::{
     fmt,
-    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+    sync::{Arc, OnceLock},
 };
 
-use super::{Auth, Grants, Identity, LoginOn, Permission, Principal, grants::EffectiveGrants};
+use super::{
+    Auth, Identity, LoginOn, Permission, Principal,
+    account::{AccountState, Lookup},
+    cache::RequestAccounts,
+    grants::EffectiveGrants,
+};
 use crate::{
     Error, ErrorKind, Session,
     model::{AccessDenied, Login},
@@ -32,45 +37,18 @@ pub struct Subject {
     is_passive: bool,
     /// Kept, so that it stays on the remembered login that it has seen.
     remembered: Arc<OnceLock<Session>>,
-    request_grants: Option<RequestGrantCache>,
-}
-
-/// The grants that one request has asked for, shared by its guards and extractors.
-#[derive(Clone, Default)]
-pub(crate) struct RequestGrantCache(Arc<Mutex<Vec<CachedGrants>>>);
-
-type CachedGrants = (Auth, Principal, Arc<Grants>);
-
-impl RequestGrantCache {
-    fn answers(&self) -> MutexGuard<'_, Vec<CachedGrants>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    async fn grants(&self, auth: &Auth, principal: &Principal) -> Result<Arc<Grants>, Error> {
-        let is_it =
-            |(of, whose, _): &&CachedGrants| Arc::ptr_eq(&of.0, &auth.0) && whose == principal;
-        if let Some((.., grants)) = self.answers().iter().find(is_it) {
-            return Ok(grants.clone());
-        }
-        let grants = auth.grants(principal).await?;
-        self.answers().push((auth.clone(), principal.clone(), grants.clone()));
-        Ok(grants)
-    }
+    accounts: Option<RequestAccounts>,
 }
 
 impl Subject {
     pub(super) fn new(auth: Auth, session: Session) -> Self {
         let remembered = Arc::default();
-        Self { auth, session, is_passive: false, remembered, request_grants: None }
+        Self { auth, session, is_passive: false, remembered, accounts: None }
     }
 
-    /// The subject of a request, whose guards and extractors share `request_grants`.
-    pub(crate) fn in_request(
-        auth: Auth,
-        session: Session,
-        request_grants: RequestGrantCache,
-    ) -> Self {
-        Self { request_grants: Some(request_grants), ..Self::new(auth, session) }
+    /// The subject of a request, whose guards and extractors share `accounts`.
+    pub(crate) fn in_request(auth: Auth, session: Session, accounts: RequestAccounts) -> Self {
+        Self { accounts: Some(accounts), ..Self::new(auth, session) }
     }
 
     /// The selected session.
@@ -105,6 +83,9 @@ impl Subject {
         let Some(identity) = login.map(|login| Identity { login }) else { return Ok(None) };
         let is_ours = |principal: &Principal| self.auth.0.realms.has(principal.realm());
         if !(is_ours(identity.real_principal()) && is_ours(identity.principal())) {
+            return Ok(None);
+        }
+        if !self.check_accounts(&identity.login).await? {
             return Ok(None);
         }
         if identity.is_remembered() {
@@ -195,7 +176,7 @@ impl Subject {
 
     /// Why a check that needs a login failed. A request whose token another one has just replaced
     /// may well have a login, so its client is told to try again and not to log in.
-    pub(super) fn login_needed(&self) -> Error {
+    pub(crate) fn login_needed(&self) -> Error {
         if self.session.request_state().was_renewed() {
             AccessDenied::JustRenewed.into()
         } else {
@@ -204,16 +185,19 @@ impl Subject {
     }
 
     pub(super) async fn grants(&self, identity: &Identity) -> Result<EffectiveGrants, Error> {
-        let request_grants =
-            self.request_grants.as_ref().filter(|_| self.session.request_state().is_open());
         let mut held = Vec::new();
         for principal in identity.in_effect() {
-            held.push(match request_grants {
-                Some(request_grants) => request_grants.grants(&self.auth, principal).await?,
-                None => self.auth.grants(principal).await?,
-            });
+            let account = self.auth.account(principal, Lookup::Grants, self.request_accounts());
+            if let AccountState::Present(account) = account.await? {
+                held.extend(account.grants);
+            }
         }
         Ok(EffectiveGrants(held))
+    }
+
+    /// A handle that outlives its response asks the realm each time.
+    pub(super) fn request_accounts(&self) -> Option<&RequestAccounts> {
+        self.accounts.as_ref().filter(|_| self.session.request_state().is_open())
     }
 }
 

@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use super::bearer;
 use crate::{
     config::Cookie,
     model::{HashedToken, Millis},
@@ -72,11 +73,12 @@ pub(crate) struct PresentedTokens {
 }
 
 impl PresentedTokens {
-    /// From the lines of a header that holds nothing but a token.
+    /// From the lines of a header that holds nothing but a token, perhaps after `Bearer`.
     pub(crate) fn in_header<'a>(lines: impl Iterator<Item = &'a [u8]>) -> Self {
         let mut found = Self::default();
         let values = lines.flat_map(|line| line.split(|byte| b";,".contains(byte)));
-        values.for_each(|value| found.session.add(&[], value));
+        values
+            .for_each(|value| found.session.add(&[], bearer::credentials(value).unwrap_or(value)));
         found
     }
 

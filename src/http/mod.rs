@@ -3,6 +3,7 @@
 //! Invariants: nothing here names a framework's type, does I/O or calls a session, and no input
 //! makes it panic.
 
+pub(crate) mod bearer;
 pub(crate) mod caching;
 pub(crate) mod cookie;
 pub(crate) mod form;

@@ -72,6 +72,10 @@ pub(crate) enum AccessDenied {
     Ended(EndReason),
     /// The call needs a new token, and the response has been sent. The request finds this out itself.
     NoResponse,
+    /// The call needs a parent, and the request's bearer token opens none.
+    InvalidBearer,
+    /// The call would replace an API token, or a token that came as a bearer token.
+    NotRenewable,
 }
 
 impl From<AccessDenied> for Error {
@@ -84,6 +88,14 @@ impl From<AccessDenied> for Error {
             AccessDenied::JustRenewed | AccessDenied::Superseded => {
                 Self::new(ErrorKind::Renewed, "another request has replaced the session's token")
             }
+            AccessDenied::InvalidBearer => Self::new(
+                ErrorKind::Unauthenticated,
+                "the bearer token is unknown, revoked or expired",
+            ),
+            AccessDenied::NotRenewable => Self::new(
+                ErrorKind::Forbidden,
+                "this call replaces the token, which an API token or a bearer token does not allow",
+            ),
             AccessDenied::NoResponse => Self::new(
                 ErrorKind::NoResponse,
                 "this call needs to send a new session token, and there is no response left to \
@@ -102,6 +114,9 @@ impl Parent {
         step: &StepContext<'_>,
     ) -> Result<Admission, AccessDenied> {
         let generation = self.generation_of(access, step)?;
+        if self.api_token_lifetime.is_some() && access.renewal.is_some() {
+            return Err(AccessDenied::NotRenewable);
+        }
         let position = key.and_then(|key| self.position(key).ok());
         let child = position.map(|position| &self.children[position].data);
         let serial = if key.is_some() { child.map(|child| child.serial) } else { Some(PARENT) };
@@ -143,6 +158,8 @@ impl Parent {
             | (Authority::Trusted, Lifecycle::Live) => Ok(self.generation),
             (Authority::Generation(generation), Lifecycle::Live) => Ok(generation),
             (Authority::Secret(digest, kind), Lifecycle::Live) if kind == self.kind => {
+                let digest =
+                    if self.api_token_lifetime.is_some() { digest.for_api_token() } else { digest };
                 if self.current_secrets().any(|secret| secret == digest) {
                     return Ok(self.generation);
                 }

@@ -50,6 +50,10 @@ impl Parent {
         NonZeroU64::new(start).filter(|_| self.kind == ParentKind::Browser)
     }
 
+    fn lifetime(&self, policy: &Policy) -> Millis {
+        self.api_token_lifetime.map_or(policy.lifetime, NonZeroU64::get)
+    }
+
     fn lifetime_start(&self) -> Millis {
         let starts = self.sessions().filter_map(|(_, data)| data.own_start());
         starts.fold(self.root.created.max(self.last_login), Millis::max)
@@ -61,7 +65,7 @@ impl Parent {
 
     /// When the session reaches a lifetime other than that of the whole parent.
     fn too_old_at(&self, data: &SessionData, policy: &Policy) -> Millis {
-        self.own_start(data).map_or(NEVER, |start| start.saturating_add(policy.lifetime))
+        self.own_start(data).map_or(NEVER, |start| start.saturating_add(self.lifetime(policy)))
     }
 
     /// When the session ends by its own timeouts.
@@ -76,7 +80,7 @@ impl Parent {
         last_access: LastAccess,
     ) -> (Millis, EndReason) {
         let idle_at = self.idle_at(&self.root, policy, last_access);
-        let too_old_at = self.lifetime_start().saturating_add(policy.lifetime);
+        let too_old_at = self.lifetime_start().saturating_add(self.lifetime(policy));
         if self.kind == ParentKind::Browser && too_old_at <= idle_at {
             (too_old_at, EndReason::Lifetime)
         } else {
@@ -139,6 +143,7 @@ impl Parent {
     fn empty_root(&mut self, step: &mut StepContext<'_>) {
         step.logins_changed |= self.root.login.take().is_some();
         (self.root.attributes, self.root.lifetime_start) = (Attributes::none(), None);
+        self.root.transient = None;
         step.changed = true;
         self.recount(step.policy);
     }

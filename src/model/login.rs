@@ -6,7 +6,10 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
-use super::{Client, Millis};
+use super::{Client, Fingerprint, Millis};
+
+/// What a login counts towards the limits besides its principals.
+const LOGIN_BYTES: usize = 152;
 
 /// An account in a realm. The same name in two realms is two principals.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -30,6 +33,10 @@ impl Principal {
     pub fn name(&self) -> &str {
         &self.name
     }
+
+    fn bytes(&self) -> usize {
+        size_of::<Self>() + self.realm.len() + self.name.len()
+    }
 }
 
 /// Who is logged in on one session.
@@ -45,6 +52,43 @@ pub(crate) struct Login {
     pub(crate) authenticated: Millis,
     pub(crate) client: Option<Arc<Client>>,
     pub(crate) role: LoginRole,
+    pub(crate) proof: Proof,
+    /// A hash of the stamps that its accounts had. `None` if their realms gave none.
+    pub(crate) stamp: Option<Fingerprint>,
+    /// Until then it may outlive a change of the stamp, because it is making that change itself.
+    pub(crate) is_changing_until: Millis,
+}
+
+/// How a login came about.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Proof {
+    OneFactor,
+    TwoFactors,
+    /// The app issued an API token.
+    Token,
+}
+
+/// A login that waits for its second factor. It is kept apart from [`Login`], so that nothing can
+/// take it for one.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FirstFactor {
+    pub(crate) id: Uuid,
+    pub(crate) principal: Principal,
+    pub(crate) aliases: Vec<Principal>,
+    pub(crate) stamp: Option<Fingerprint>,
+    pub(crate) remember: bool,
+    pub(crate) return_to: Option<String>,
+    pub(crate) expires: Millis,
+    pub(crate) attempts_left: u32,
+    /// The login is complete. Only a repeat of its last step, as from a double click, still sees this.
+    pub(crate) is_complete: bool,
+}
+
+impl FirstFactor {
+    pub(super) fn bytes(&self) -> usize {
+        let principals = iter::once(&self.principal).chain(&self.aliases).map(Principal::bytes);
+        LOGIN_BYTES + principals.sum::<usize>() + self.return_to.as_deref().map_or(0, str::len)
+    }
 }
 
 /// Why a session holds a login. `session::remember` explains how the three belong together.
@@ -84,8 +128,7 @@ impl Login {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let cost = |one: &Principal| size_of::<Principal>() + one.realm.len() + one.name.len();
-        size_of::<Self>() + self.identities().chain(&self.assumed).map(cost).sum::<usize>()
+        LOGIN_BYTES + self.identities().chain(&self.assumed).map(Principal::bytes).sum::<usize>()
     }
 }
 

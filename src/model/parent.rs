@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Attributes, Client, Digest, EndReason, Event, EventKind, Info, Key, Login, LoginRenewal,
-    Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId, StepContext,
-    search,
+    Attributes, Client, Digest, EndReason, Event, EventKind, FirstFactor, Flash, Info, Key, Login,
+    LoginRenewal, Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId,
+    StepContext, search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -40,6 +40,26 @@ pub(crate) struct SessionData {
     pub(crate) attributes: Arc<Attributes>,
     pub(crate) login: Option<Arc<Login>>,
     pub(crate) client: Option<Arc<Client>>,
+    pub(crate) transient: Option<Arc<Transient>>,
+}
+
+/// What a session holds for a short while besides its attributes. No child or fork gets a copy.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Transient {
+    pub(crate) first_factor: Option<FirstFactor>,
+    /// Oldest first.
+    pub(crate) flashes: Vec<Flash>,
+}
+
+impl Transient {
+    pub(crate) fn into_shared(self) -> Option<Arc<Self>> {
+        (self != Self::default()).then(|| Arc::new(self))
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.first_factor.as_ref().map_or(0, FirstFactor::bytes)
+            + self.flashes.iter().map(Flash::bytes).sum::<usize>()
+    }
 }
 
 impl Default for SessionData {
@@ -55,6 +75,7 @@ impl Default for SessionData {
             attributes: Attributes::none(),
             login: None,
             client: None,
+            transient: None,
         }
     }
 }
@@ -74,7 +95,9 @@ impl SessionData {
     }
 
     pub(super) fn payload_bytes(&self) -> usize {
-        self.attributes.bytes() + self.login.as_deref().map_or(0, Login::bytes)
+        self.attributes.bytes()
+            + self.transient.as_deref().map_or(0, Transient::bytes)
+            + self.login.as_deref().map_or(0, Login::bytes)
     }
 }
 
@@ -124,6 +147,8 @@ pub(crate) struct Parent {
     pub(crate) login_renewal: Option<Arc<LoginRenewal>>,
     /// When one of its sessions last logged in, even if that has ended; zero if none has.
     pub(crate) last_login: Millis,
+    /// The lifetime of a parent that holds an API token, and nothing of a browser.
+    pub(crate) api_token_lifetime: Option<NonZeroU64>,
     pub(crate) ended_children: Box<[(Serial, EndReason)]>,
     pub(crate) root: SessionData,
     /// Sorted by key.
@@ -146,6 +171,7 @@ impl Parent {
             previous_secrets: Box::default(),
             login_renewal: None,
             last_login: 0,
+            api_token_lifetime: None,
             ended_children: Box::default(),
             root: SessionData::default(),
             children: Vec::new(),
@@ -215,7 +241,9 @@ impl Parent {
                 None => index += 1,
             }
         }
-        if self.kind == ParentKind::Remember && self.children.is_empty() {
+        // These two exist only to hold logins.
+        let holds_logins = self.kind == ParentKind::Remember || self.api_token_lifetime.is_some();
+        if holds_logins && self.sessions().all(|(_, data)| data.login.is_none()) {
             self.end(step, last_reason);
         }
         self.recount(step.policy);

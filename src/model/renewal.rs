@@ -17,6 +17,7 @@ use std::{iter, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
+use uuid::Uuid;
 
 use super::{Digest, Millis, Parent, Serial, StepContext};
 
@@ -36,7 +37,20 @@ pub(crate) enum Renewal {
 
 /// Tells one login from another: a hash of what was proved.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Fingerprint(pub(crate) [u8; 16]);
+pub(crate) struct Fingerprint([u8; 16]);
+
+/// It is stored in the form of a UUID.
+impl From<Fingerprint> for Uuid {
+    fn from(fingerprint: Fingerprint) -> Self {
+        Self::from_bytes(fingerprint.0)
+    }
+}
+
+impl From<Uuid> for Fingerprint {
+    fn from(stored: Uuid) -> Self {
+        Self(stored.into_bytes())
+    }
+}
 
 impl Fingerprint {
     /// The first part names the kind of proof, so that no kind can stand in for another.
@@ -45,6 +59,11 @@ impl Fingerprint {
             hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part)
         };
         let hash = parts.into_iter().fold(Sha256::new(), add).finalize();
+        Self(std::array::from_fn(|index| hash[index]))
+    }
+
+    pub(crate) fn followed_by(self, other: Self) -> Self {
+        let hash = Sha256::new().chain_update(self.0).chain_update(other.0).finalize();
         Self(std::array::from_fn(|index| hash[index]))
     }
 }

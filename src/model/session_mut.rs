@@ -4,6 +4,7 @@
 mod create;
 mod login;
 mod token;
+mod transient;
 
 use std::{borrow::Cow, iter, num::NonZeroU64, sync::Arc};
 
@@ -205,7 +206,7 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         if let Some(mut attributes) = first {
             self.check_size(added)?;
             changes.for_each(|(name, value)| Arc::make_mut(&mut attributes).put(name, value));
-            return self.create_session(attributes, None);
+            return self.change(|data| SessionData { attributes, ..data });
         }
         let current = self.attributes()?;
         let removed: usize = changes.clone().map(|(name, _)| cost(name, current.get(name))).sum();

@@ -27,6 +27,14 @@ pub(crate) enum ParentKind {
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Digest(pub(crate) [u8; 32]);
 
+impl Digest {
+    /// What is kept for an API token. A release that knows nothing of its limits then never
+    /// finds a match.
+    pub(super) fn for_api_token(self) -> Self {
+        Self(Sha256::new().chain_update("api token").chain_update(self.0).finalize().into())
+    }
+}
+
 impl PartialEq for Digest {
     fn eq(&self, other: &Self) -> bool {
         // Whole words: `subtle` pays for an optimisation barrier on each element.

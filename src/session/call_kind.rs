@@ -11,6 +11,8 @@ pub(crate) enum CallKind {
     ReadChildren,
     /// Reads what a login would find, with the access that a repeat of this login has.
     ReadForLogin(Fingerprint),
+    /// Changes what a login has begun, with the same access.
+    WriteForLogin(Fingerprint),
     /// Writes only if it finds something to change, as a removal does.
     WriteIfPresent,
     /// Writes, and creates the session if need be.
@@ -59,6 +61,7 @@ impl CallKind {
             Self::Read => (Never, false, Token::None, false),
             Self::ReadChildren | Self::ReadForLogin(_) => (Never, true, Token::None, false),
             Self::WriteIfPresent => (Sometimes, false, Token::None, false),
+            Self::WriteForLogin(_) => (Sometimes, true, Token::None, false),
             Self::Write => (Usually, false, Token::None, false),
             Self::Fork => (Usually, true, Token::None, false),
             Self::Renew(_) => (Usually, true, Token::Replace, false),
@@ -72,7 +75,9 @@ impl CallKind {
     pub(super) fn renewal(self) -> Option<Renewal> {
         match self {
             Self::Renew(renewal) => Some(renewal),
-            Self::ReadForLogin(fingerprint) => Some(Renewal::Login(Some(fingerprint))),
+            Self::ReadForLogin(fingerprint) | Self::WriteForLogin(fingerprint) => {
+                Some(Renewal::Login(Some(fingerprint)))
+            }
             _ => None,
         }
     }

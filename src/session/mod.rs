@@ -14,6 +14,7 @@ mod call;
 mod call_kind;
 mod cross_site;
 mod detach;
+mod flash;
 mod handle;
 mod lifecycle;
 mod manager;

@@ -74,6 +74,8 @@ pub(super) enum Response {
     Open,
     /// The client has each token as soon as it is issued, as a test's own browser does.
     Immediate,
+    /// It has yet to be sent, but carries no token: the request came with a bearer token.
+    WithoutToken,
     /// It has been sent, or there never was one.
     Closed,
 }
@@ -152,6 +154,15 @@ impl Planner {
         self.response != Response::Closed
     }
 
+    /// Whether the client can be given a new token. `for_bearer` is the denial for one that never can.
+    pub(super) fn can_issue(&self, for_bearer: AccessDenied) -> Result<(), AccessDenied> {
+        match self.response {
+            Response::Open | Response::Immediate => Ok(()),
+            Response::WithoutToken => Err(for_bearer),
+            Response::Closed => Err(AccessDenied::NoResponse),
+        }
+    }
+
     pub(super) fn plan(&self, call: CallOptions) -> Plan {
         let (traits, epoch) = (call.kind.traits(), self.epoch);
         let was_ended =
@@ -164,8 +175,10 @@ impl Planner {
             }
             pinned => pinned,
         };
-        if call.kind.renews() && !self.is_open() {
-            return Plan::Denied(AccessDenied::NoResponse);
+        if let (true, Err(denied)) =
+            (call.kind.renews(), self.can_issue(AccessDenied::NotRenewable))
+        {
+            return Plan::Denied(denied);
         }
         let (parent, authority) = match self.token {
             TokenState::Unverified { token, .. } => {
@@ -182,7 +195,7 @@ impl Planner {
                 return Plan::NoParent { epoch, can_create: Err(AccessDenied::JustRenewed) };
             }
             TokenState::None | TokenState::Denied(_) => {
-                let can_create = self.is_open().then_some(()).ok_or(AccessDenied::NoResponse);
+                let can_create = self.can_issue(AccessDenied::InvalidBearer);
                 return Plan::NoParent { epoch, can_create };
             }
         };
@@ -267,8 +280,19 @@ impl Planner {
         true
     }
 
+    /// Goes on with the token that a test's browser has received, or with none.
+    pub(super) fn present(&mut self, token: Option<HashedToken>) {
+        let is_same_parent = |parent| token.is_some_and(|token| token.parent == parent);
+        match self.token {
+            TokenState::Verified { parent, .. } if is_same_parent(parent) => {}
+            TokenState::Unverified { token, .. } if is_same_parent(token.parent) => {}
+            _ => self.reset(),
+        }
+        (self.token, self.was_renewed) = (TokenState::presenting(token.into_iter()), false);
+    }
+
     /// Lets go of the parent, so that the next write creates another.
-    fn reset(&mut self) {
+    pub(super) fn reset(&mut self) {
         self.token = TokenState::None;
         self.was_renewed = false;
         self.epoch += 1;

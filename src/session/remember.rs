@@ -86,7 +86,8 @@ impl Session {
     /// gives the client a new one. Returns the remember-me parent's id, or `None` if the request
     /// cannot do that.
     pub(crate) async fn replace_remember_me_token(&self, id: Uuid) -> Result<Option<Uuid>, Error> {
-        if self.request_state().remember_me().is_none() || !self.request_state().is_open() {
+        if self.request_state().remember_me().is_none() || self.request_state().can_renew().is_err()
+        {
             return Ok(None);
         }
         let remembered = self.remembered();
@@ -135,7 +136,7 @@ impl Session {
     }
 
     /// Ends the session, and its logins in all their other places.
-    pub(super) async fn end_and_forget(&self, reason: EndReason) -> Result<(), Error> {
+    pub(crate) async fn end_and_forget(&self, reason: EndReason) -> Result<(), Error> {
         let held = match self.end_with_logins(reason).await {
             Err(error) if error.kind() == ErrorKind::Renewed => return Err(error),
             held => held,

@@ -19,7 +19,7 @@ use super::{
     cross_site::CrossSiteTokens,
     plan::{CallOptions, Plan, Planner, Response, TokenState, TokenUpdate},
 };
-use crate::model::{Client, HashedToken, Key, Login, MAX_AGENT_BYTES, ParentKind};
+use crate::model::{AccessDenied, Client, HashedToken, Key, Login, MAX_AGENT_BYTES, ParentKind};
 
 pub(crate) struct RequestState {
     pub(crate) sessions: Sessions,
@@ -85,6 +85,16 @@ impl RequestState {
         client: ClientInfo,
     ) -> Arc<Self> {
         Self::new(sessions, kind, TokenState::presenting(tokens), Response::Open, client)
+    }
+
+    /// For a request with a bearer token, which is never replaced.
+    pub(crate) fn with_bearer(
+        sessions: Sessions,
+        token: HashedToken,
+        client: ClientInfo,
+    ) -> Arc<Self> {
+        let token = TokenState::presenting([token].into_iter());
+        Self::new(sessions, ParentKind::Browser, token, Response::WithoutToken, client)
     }
 
     /// For a client without a token that gets each new one at once, and not through a response.
@@ -171,6 +181,24 @@ impl RequestState {
     /// Whether the response has yet to be sent.
     pub(crate) fn is_open(&self) -> bool {
         self.lock().planner.is_open()
+    }
+
+    /// Whether the client can still be given a token in place of the one that it has.
+    pub(crate) fn can_renew(&self) -> Result<(), AccessDenied> {
+        self.lock().planner.can_issue(AccessDenied::NotRenewable)
+    }
+
+    /// For a client that is [`immediate`](Self::immediate): what has happened to its token since it
+    /// last asked.
+    pub(crate) fn take_update(&self) -> TokenUpdate {
+        std::mem::take(&mut self.lock().planner.update)
+    }
+
+    /// For the same client: the token that a response has given it, or that it has lost its own.
+    pub(crate) fn present(&self, token: Option<HashedToken>) {
+        let mut locked = self.lock();
+        locked.planner.present(token);
+        locked.links.clear();
     }
 
     /// Whether this request lost access because another one has replaced one of its tokens. The

@@ -5,13 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use uuid::Uuid;
 
-use super::{Session, Sessions};
+use super::{CallKind, Session, Sessions};
 use crate::{
     EndReason, Error, SessionId,
-    model::{Login, Parent, Serial, SessionData},
+    model::{Login, Parent, Serial, SessionData, SessionMut},
 };
 
 /// How many parents are asked together.
@@ -68,6 +68,26 @@ impl Sessions {
             }
         }
         outcome
+    }
+
+    /// Changes the logins of principals with this `name`, wherever they are.
+    pub(crate) async fn update_logins(
+        &self,
+        name: &str,
+        update: impl Fn(&Login) -> Option<Login> + Copy + Send + 'static,
+    ) -> Result<(), Error> {
+        let mut updates = Vec::new();
+        for parent in self.engine().find_by_login(name).await? {
+            let handle = Session::by_id(self.clone(), &SessionId::of_parent(parent)).passive();
+            updates.push(async move {
+                let work = move |session: &mut SessionMut<'_, '_>| {
+                    session.update_logins(update);
+                    Ok(())
+                };
+                handle.call_or(CallKind::WriteIfPresent, work, |_| Ok(())).await
+            });
+        }
+        stream::iter(updates).buffer_unordered(CONCURRENT_CALLS).try_collect().await
     }
 
     /// Ends the sessions of one parent that `is_chosen`, and returns the logins that went with them.

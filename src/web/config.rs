@@ -17,6 +17,7 @@ type AddressOf = dyn Fn(&HttpRequest) -> Option<IpAddr> + Send + Sync;
 pub(super) struct Options {
     pub(super) select: Option<Selector<HttpRequest>>,
     pub(super) transport: Transport,
+    pub(super) accepts_bearer: bool,
     pub(super) client_address: Option<Arc<AddressOf>>,
     pub(super) base_path: Option<BasePath>,
 }
@@ -32,8 +33,14 @@ pub(super) struct MiddlewareConfig {
 impl MiddlewareConfig {
     pub(super) fn new(sessions: Sessions, options: Options) -> Self {
         let selecting = options.select.iter().flat_map(Selector::headers).map(|name| name.as_str());
-        let vary =
-            vary_value([options.transport.vary()].into_iter().chain(selecting).map(str::as_bytes));
+        let bearer = options.accepts_bearer.then_some("Authorization");
+        let vary = vary_value(
+            [options.transport.vary()]
+                .into_iter()
+                .chain(bearer)
+                .chain(selecting)
+                .map(str::as_bytes),
+        );
         Self { sessions, options, vary }
     }
 

@@ -12,16 +12,17 @@ use std::{
 
 use actix_web::{
     HttpMessage, HttpRequest,
-    http::header::{self, HeaderMap},
+    http::header::{self, HeaderMap, HeaderValue},
 };
 
 use super::{
-    config::MiddlewareConfig, headers, request::may_withhold_cookies, transport::Transport,
+    config::MiddlewareConfig, error::CHALLENGE, headers, request::may_withhold_cookies,
+    transport::Transport,
 };
 use crate::{
     Error, ErrorKind, Session,
-    http::{caching::DEFAULT_CACHE_CONTROL, form::FormPrefix, url::BasePath},
-    model::ParentKind,
+    http::{bearer, caching::DEFAULT_CACHE_CONTROL, form::FormPrefix, url::BasePath},
+    model::{HashedToken, ParentKind},
     session::{ClientInfo, RequestState, TokenUpdate},
 };
 
@@ -31,6 +32,8 @@ pub(super) struct RequestContext {
     /// The middleware around this one, if there is one.
     pub(super) outer: Option<Rc<RequestContext>>,
     form: FormPrefix,
+    /// The API token that takes the place of the cookies.
+    bearer: Option<Rc<HashedToken>>,
     /// Only in the outermost of the middlewares that share a token.
     request_state: OnceCell<Arc<RequestState>>,
     selected: OnceCell<Session>,
@@ -49,9 +52,22 @@ impl RequestContext {
         request: &HttpRequest,
     ) -> Rc<Self> {
         let mut extensions = request.extensions_mut();
+        let outer: Option<Rc<Self>> = extensions.get().cloned();
+        let bearer = if config.options.accepts_bearer {
+            let header = request.headers().get(header::AUTHORIZATION);
+            header
+                .and_then(|it| HashedToken::parse(bearer::credentials(it.as_bytes())?))
+                .map(Rc::new)
+        } else {
+            outer
+                .as_ref()
+                .filter(|it| it.config.shares_token_with(&config))
+                .and_then(|it| it.bearer.clone())
+        };
         let context = Rc::new(Self {
             config,
-            outer: extensions.get().cloned(),
+            outer,
+            bearer,
             form,
             request_state: OnceCell::new(),
             selected: OnceCell::new(),
@@ -111,42 +127,62 @@ impl RequestContext {
     /// The outermost context with this one's token, which sends it.
     pub(super) fn token_owner(&self) -> &Self {
         self.outwards()
-            .filter(|context| context.config.shares_token_with(&self.config))
+            .filter(|context| {
+                context.config.shares_token_with(&self.config)
+                    && context.bearer.is_some() == self.bearer.is_some()
+            })
             .last()
             .unwrap_or(self)
     }
 
     fn request_state(&self, request: &HttpRequest) -> &Arc<RequestState> {
         self.request_state.get_or_init(|| {
-            let MiddlewareConfig { sessions, options, .. } = &*self.config;
+            let options = &self.config.options;
             let address = match &options.client_address {
                 Some(address_of) => address_of(request),
                 None => request.peer_addr().map(|peer| peer.ip()),
             };
             let agent = request.headers().get(header::USER_AGENT).map(|agent| agent.as_bytes());
             let mut client = ClientInfo::new(address, agent);
-            client.has_token_in_header = !matches!(options.transport, Transport::Cookie(_));
-            let tokens = options.transport.presented(request.headers());
-            // A client that returns a `Secure` cookie has no trouble with it.
-            let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
-                && tokens.session.is_empty()
-                && !sessions.owner().has_warned_of_http.load(Relaxed);
-            self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
-            let request_state = RequestState::presenting(sessions.clone(), ParentKind::Browser, tokens.session.iter(), client);
-            if !tokens.remember_me.is_empty() {
-                let remember_me = request_state.add_remember_me(tokens.remember_me.iter().collect());
-                remember_me.add_cross_site_tokens(tokens.remember_me.cross_site);
-            } else if let Transport::Cookie(cookie) = &options.transport
-                && tokens.session.is_empty()
-            {
-                self.may_be_withheld.set(may_withhold_cookies(request, cookie.same_site));
-            }
-            request_state.add_cross_site_tokens(tokens.session.cross_site);
+            client.has_token_in_header =
+                self.bearer.is_some() || !matches!(options.transport, Transport::Cookie(_));
+            let request_state = match &self.bearer {
+                Some(token) => {
+                    RequestState::with_bearer(self.config.sessions.clone(), **token, client)
+                }
+                None => self.read_tokens(request, client),
+            };
             if self.is_closed.get() {
                 request_state.close();
             }
             request_state
         })
+    }
+
+    fn read_tokens(&self, request: &HttpRequest, client: ClientInfo) -> Arc<RequestState> {
+        let MiddlewareConfig { sessions, options, .. } = &*self.config;
+        let tokens = options.transport.presented(request.headers());
+        // A client that returns a `Secure` cookie has no trouble with it.
+        let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
+            && tokens.session.is_empty()
+            && !sessions.owner().has_warned_of_http.load(Relaxed);
+        self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
+        let request_state = RequestState::presenting(
+            sessions.clone(),
+            ParentKind::Browser,
+            tokens.session.iter(),
+            client,
+        );
+        if !tokens.remember_me.is_empty() {
+            let remember_me = request_state.add_remember_me(tokens.remember_me.iter().collect());
+            remember_me.add_cross_site_tokens(tokens.remember_me.cross_site);
+        } else if let Transport::Cookie(cookie) = &options.transport
+            && tokens.session.is_empty()
+        {
+            self.may_be_withheld.set(may_withhold_cookies(request, cookie.same_site));
+        }
+        request_state.add_cross_site_tokens(tokens.session.cross_site);
+        request_state
     }
 
     /// From now on no call can ask for a new token. `None` while one that did is under way.
@@ -175,6 +211,18 @@ impl RequestContext {
         self.selected.get().is_some() || self.request_state.get().is_some()
     }
 
+    /// Has a 401 of ours name the scheme too. A client that used it gets that challenge alone.
+    fn add_bearer_challenge(&self, headers: &mut HeaderMap) {
+        let name = header::WWW_AUTHENTICATE;
+        if !headers.get_all(&name).map(HeaderValue::as_bytes).eq([CHALLENGE.as_bytes()]) {
+            return;
+        }
+        match self.bearer {
+            Some(_) => drop(headers.insert(name, HeaderValue::from_static(bearer::INVALID_TOKEN))),
+            None => headers.append(name, HeaderValue::from_static(bearer::CHALLENGE)),
+        }
+    }
+
     pub(super) fn write_headers(&self, outgoing: &TokenUpdate, headers: &mut HeaderMap) {
         // Left to the outermost, so that a guard in between can still set a stricter one.
         if self.outer.is_none() {
@@ -184,7 +232,10 @@ impl RequestContext {
             return;
         }
         headers::vary_on(headers, &self.config.vary);
-        if let Some(request) = self.request_state.get() {
+        if self.config.options.accepts_bearer {
+            self.add_bearer_challenge(headers);
+        }
+        if let Some(request) = self.request_state.get().filter(|_| self.bearer.is_none()) {
             self.config.options.transport.send(
                 request,
                 outgoing,

@@ -12,7 +12,7 @@ use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload, web::Data};
 use super::context::RequestContext;
 use crate::{
     Error, ErrorKind, Session, Sessions,
-    auth::{Auth, RequestGrantCache, Subject},
+    auth::{Auth, RequestAccounts, Subject},
     http::url::BasePath,
 };
 
@@ -55,8 +55,8 @@ pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {
         return Err(Error::new(ErrorKind::Setup, message));
     }
     let session = context.session(request)?.clone();
-    let grants = request.extensions_mut().get_or_insert_with(RequestGrantCache::default).clone();
-    Ok(Subject::in_request(auth.clone(), session, grants))
+    let accounts = request.extensions_mut().get_or_insert_with(RequestAccounts::default).clone();
+    Ok(Subject::in_request(auth.clone(), session, accounts))
 }
 
 macro_rules! extractor {

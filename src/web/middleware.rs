@@ -55,7 +55,13 @@ impl Sessions {
         let transport = Transport::Cookie(self.owner().cookie.clone());
         SessionMiddleware {
             sessions: self.clone(),
-            options: Options { select: None, transport, client_address: None, base_path: None },
+            options: Options {
+                select: None,
+                transport,
+                accepts_bearer: false,
+                client_address: None,
+                base_path: None,
+            },
         }
     }
 }
@@ -70,12 +76,25 @@ impl SessionMiddleware {
     /// Carries the token in the header `name` in place of the cookie, for API clients.
     ///
     /// A response has that header when the token changes, and has it empty when the parent was
-    /// invalidated. The client sends back the last value that it got.
+    /// invalidated. The client sends back the last value that it got, with or without
+    /// `Bearer` before it.
     ///
     /// # Panics
     /// If `name` is not a header name.
     pub fn token_header(mut self, name: &str) -> Self {
         self.options.transport = Transport::Header(header_name(name));
+        self
+    }
+
+    /// Also takes an [API token](crate::auth::Auth::token) from `Authorization: Bearer`, so that one
+    /// route serves browsers and programs.
+    ///
+    /// A request with such a token uses none of its cookies, and gets none. It cannot log in or
+    /// renew, and a write with a token that opens nothing is a 401. A bearer token of another form,
+    /// such as a gateway's JWT, is left alone. It also holds for the session middlewares inside
+    /// this one.
+    pub fn accept_bearer(mut self) -> Self {
+        self.options.accepts_bearer = true;
         self
     }
 

@@ -8,6 +8,7 @@ mod bridge;
 mod config;
 mod context;
 mod cross_origin;
+mod current_user;
 mod error;
 mod error_pages;
 mod extract;
@@ -26,6 +27,7 @@ mod transport;
 #[cfg(any(feature = "actix-session-0_11", feature = "actix-session-0_12"))]
 pub use bridge::Bridge;
 pub use cross_origin::CrossOriginProtection;
+pub use current_user::CurrentUser;
 pub use error_pages::ErrorPages;
 pub use inspector::{Inspector, InspectorAction};
 pub use middleware::SessionMiddleware;

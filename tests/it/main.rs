@@ -3,6 +3,7 @@
 
 mod auth;
 mod end;
+mod flash;
 mod inspector;
 mod limits;
 mod messages;

@@ -1,31 +1,38 @@
 //! Creating a session: a child, its parent if need be, or a fork.
 
-use std::sync::Arc;
-
 use super::SessionMut;
 use crate::{
     Error, ErrorKind,
     model::{
-        Attributes, Authority, Child, EndReason, EventKind, Key, Lifecycle, Login, Serial,
-        SessionData, WhenFull,
+        Authority, Child, EndReason, EventKind, Key, Lifecycle, Serial, SessionData, WhenFull,
     },
 };
 
 impl SessionMut<'_, '_> {
     pub(crate) fn create(&mut self) -> Result<(), Error> {
         match Self::if_not_created(self.attributes()?) {
-            Some(first) => self.create_session(first, None),
+            Some(attributes) => self.change(|data| SessionData { attributes, ..data }),
             None => Ok(()),
         }
     }
 
-    pub(super) fn create_session(
+    /// Replaces the session by what `change` makes of it, or creates it from a blank one.
+    pub(super) fn change(
         &mut self,
-        attributes: Arc<Attributes>,
-        login: Option<Arc<Login>>,
+        change: impl FnOnce(SessionData) -> SessionData,
     ) -> Result<(), Error> {
+        let Some(old) = self.data() else { return self.create_session(change(self.new_data())) };
+        let new = change(old.clone());
+        self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
+        let logins_changed = new.login != old.login;
+        self.step.logins_changed |= logins_changed;
+        *self.data_mut() = new;
+        self.parent.recount(self.step.policy);
+        Ok(())
+    }
+
+    fn create_session(&mut self, data: SessionData) -> Result<(), Error> {
         self.check_creation()?;
-        let data = SessionData { attributes, login, ..self.new_data() };
         match self.key {
             Some(key) => {
                 let serial = self.add_child(Child { key: key.clone(), data })?;

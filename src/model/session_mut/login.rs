@@ -7,7 +7,7 @@ use crate::{
     Error,
     model::{
         Attributes, Birth, EndReason, Key, Login, LoginRole, Millis, PARENT, ParentKind, Serial,
-        SessionData,
+        SessionData, Transient,
     },
 };
 
@@ -18,7 +18,8 @@ impl SessionMut<'_, '_> {
 
     /// Replaces the login and keeps the attributes. It creates the session.
     pub(crate) fn set_login(&mut self, login: Option<Login>) -> Result<(), Error> {
-        self.install(self.attributes()?.into_owned(), login)
+        let (attributes, login) = (self.attributes()?.into_owned(), login.map(Arc::new));
+        self.change(|data| SessionData { attributes, login, ..data })
     }
 
     /// Puts a new login into the session, and starts its lifetime. The attributes stay unless they
@@ -80,6 +81,7 @@ impl SessionMut<'_, '_> {
     /// Takes in a session of another parent of the same browser. Returns the login that it replaced.
     pub(crate) fn take_in(&mut self, source: &SessionData) -> Result<Option<Arc<Login>>, Error> {
         let login = source.login.as_deref().filter(|login| !login.is_link());
+        let awaits_factor = source.transient.as_ref().is_some_and(|it| it.first_factor.is_some());
         let replaced = self.login().filter(|_| login.is_some()).cloned();
         // What the hook gave the source, no request wrote.
         let defaults = self.first_attributes(Birth::Empty)?;
@@ -92,8 +94,12 @@ impl SessionMut<'_, '_> {
         let old = self.attributes()?;
         let removed =
             written.iter().filter_map(|(name, _)| Some(Attributes::cost(name, old.get(name)?)));
-        let (added, removed) =
-            (added.sum::<usize>() + login.map_or(0, Login::bytes), removed.sum::<usize>());
+        let (added, removed) = (
+            added.sum::<usize>()
+                + login.map_or(0, Login::bytes)
+                + source.transient.as_deref().map_or(0, Transient::bytes),
+            removed.sum::<usize>(),
+        );
         let created = if self.data().is_some() {
             0
         } else {
@@ -111,7 +117,16 @@ impl SessionMut<'_, '_> {
         if !written.is_empty() {
             self.write(None, written.into_iter())?;
         }
-        if let Some(start) = source.lifetime_start.filter(|_| login.is_none()) {
+        if let Some(source) = &source.transient {
+            self.change_transient(|own| {
+                own.first_factor = source.first_factor.clone().or(own.first_factor.take());
+                // Parallel requests may move the same messages.
+                if !own.flashes.ends_with(&source.flashes) {
+                    own.flashes.extend_from_slice(&source.flashes);
+                }
+            })?;
+        }
+        if let Some(start) = source.lifetime_start.filter(|_| login.is_none() && !awaits_factor) {
             self.start_lifetime(start.get())?;
         }
         if let Some(idle) = source.idle {
@@ -126,18 +141,32 @@ impl SessionMut<'_, '_> {
             Some(other) if other.principal != login.principal => Birth::Empty,
             _ => self.policy().birth,
         };
-        self.install(self.first_attributes(birth)?, Some(login))
+        let (attributes, login) = (self.first_attributes(birth)?, Some(Arc::new(login)));
+        // The flash messages go too. A first factor is this login's own, or is dropped by the caller.
+        let first_factor =
+            self.data().and_then(|data| data.transient.as_ref()?.first_factor.clone());
+        let transient = Transient { first_factor, ..Transient::default() }.into_shared();
+        self.change(|data| SessionData { attributes, login, transient, ..data })
     }
 
-    fn install(&mut self, attributes: Arc<Attributes>, login: Option<Login>) -> Result<(), Error> {
-        let login = login.map(Arc::new);
-        let Some(old) = self.data() else { return self.create_session(attributes, login) };
-        let new = SessionData { attributes, login, ..old.clone() };
-        self.check_growth(self.parent.bytes + new.payload_bytes() - old.payload_bytes())?;
-        *self.data_mut() = new;
-        self.step.logins_changed = true;
+    /// Changes the logins in all of the parent's sessions. It must not make them larger.
+    pub(crate) fn update_logins(&mut self, update: impl Fn(&Login) -> Option<Login>) {
+        let children = self.parent.children.iter_mut().map(|child| &mut child.data);
+        for login in children.chain([&mut self.parent.root]).filter_map(|data| data.login.as_mut())
+        {
+            if let Some(new) = update(login).filter(|new| *new != **login) {
+                *login = Arc::new(new);
+                self.step.changed = true;
+            }
+        }
+    }
+
+    /// Makes the parent that this call has created one for an API token, with these limits.
+    pub(crate) fn make_api_token(&mut self, idle: NonZeroU64, lifetime: NonZeroU64) {
+        self.data_mut().idle = Some(idle);
+        (self.parent.root.idle, self.parent.api_token_lifetime) = (Some(idle), Some(lifetime));
+        self.parent.digest = self.parent.digest.for_api_token();
         self.parent.recount(self.step.policy);
-        Ok(())
     }
 
     /// Gives `link` to the session `key`, if it has no login and this call used or created it.

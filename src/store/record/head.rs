@@ -1,15 +1,16 @@
 //! The JSON of the fields `p` and `c<serial>`. These types are the stored format: they mirror the
 //! model so that the model can change without them.
 
-use std::{net::IpAddr, num::NonZeroU64, sync::Arc};
+use std::{num::NonZeroU64, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use uuid::Uuid;
 
+use super::login::{StoredClient, StoredFirstFactor, StoredLogin};
 use crate::model::{
-    Child, Client, Delivery, Digest, EndReason, Fingerprint, Lifecycle, Login, LoginRenewal,
-    LoginRole, Millis, Parent, ParentKind, Principal, Serial, SessionData,
+    Child, Delivery, Digest, EndReason, Fingerprint, Flash, FlashLevel, Lifecycle, LoginRenewal,
+    Millis, Parent, ParentKind, Serial, SessionData, Transient,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -26,6 +27,8 @@ pub(super) struct ParentHead {
     renewal: Option<StoredRenewal>,
     #[serde(skip_serializing_if = "Option::is_none")]
     last_login: Option<NonZeroU64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_lifetime: Option<NonZeroU64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     departed: Vec<(Serial, EndReason)>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,6 +54,7 @@ impl ParentHead {
                 .collect(),
             renewal: parent.login_renewal.as_deref().map(StoredRenewal::of),
             last_login: NonZeroU64::new(parent.last_login),
+            token_lifetime: parent.api_token_lifetime,
             departed: parent.ended_children.to_vec(),
             ended: match parent.lifecycle {
                 Lifecycle::Ended(reason, at) => Some((reason, at)),
@@ -72,6 +76,7 @@ impl ParentHead {
         parent.previous_secrets = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
         parent.login_renewal = self.renewal.map(StoredRenewal::restore);
         parent.last_login = self.last_login.map_or(0, NonZeroU64::get);
+        parent.api_token_lifetime = self.token_lifetime;
         parent.ended_children = self.departed.into();
         parent.lifecycle =
             self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));
@@ -111,11 +116,21 @@ pub(super) struct SessionHead {
     login: Option<StoredLogin>,
     #[serde(skip_serializing_if = "Option::is_none")]
     client: Option<StoredClient>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    first_factor: Option<StoredFirstFactor>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    flashes: Vec<(FlashLevel, String)>,
 }
 
 impl SessionHead {
     fn of(data: &SessionData) -> Self {
+        let transient = data.transient.as_deref();
+        let flashes = transient.iter().flat_map(|transient| &transient.flashes);
         Self {
+            first_factor: transient
+                .and_then(|it| it.first_factor.as_ref())
+                .map(StoredFirstFactor::of),
+            flashes: flashes.map(|flash| (flash.level, flash.text.clone())).collect(),
             since: data.min_generation,
             created: data.created,
             accessed: data.accessed,
@@ -135,6 +150,9 @@ impl SessionHead {
         data.lifetime_start = self.lifetime_start;
         data.login = self.login.map(|login| login.restore(kind));
         data.client = self.client.map(StoredClient::restore);
+        let flashes = self.flashes.into_iter().map(|(level, text)| Flash { level, text }).collect();
+        let first_factor = self.first_factor.map(StoredFirstFactor::restore);
+        data.transient = Transient { first_factor, flashes }.into_shared();
     }
 }
 
@@ -161,7 +179,7 @@ impl StoredRenewal {
         };
         Self {
             serial: renewal.serial,
-            fingerprint: renewal.fingerprint.map(|it| Uuid::from_bytes(it.0)),
+            fingerprint: renewal.fingerprint.map(Fingerprint::into),
             old_generation: renewal.old_generation,
             old: renewal.old_secrets.iter().copied().map(Hash).collect(),
             twins: renewal.twins.iter().copied().map(Hash).collect(),
@@ -174,7 +192,7 @@ impl StoredRenewal {
         let (at, digests) = (self.at, |all: Vec<Hash>| all.into_iter().map(|it| it.0).collect());
         Arc::new(LoginRenewal {
             serial: self.serial,
-            fingerprint: self.fingerprint.map(|it| Fingerprint(it.into_bytes())),
+            fingerprint: self.fingerprint.map(Fingerprint::from),
             old_generation: self.old_generation,
             old_secrets: digests(self.old),
             twins: digests(self.twins),
@@ -184,79 +202,6 @@ impl StoredRenewal {
                 Delivery::Pending { since: at }
             },
         })
-    }
-}
-
-/// A realm and a name.
-type StoredPrincipal = (String, String);
-
-#[derive(Serialize, Deserialize)]
-struct StoredLogin {
-    id: Uuid,
-    principal: StoredPrincipal,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    aliases: Vec<StoredPrincipal>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    assumed: Vec<StoredPrincipal>,
-    authenticated: Millis,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    client: Option<StoredClient>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    remembered_in: Option<Uuid>,
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    recalled: bool,
-}
-
-impl StoredLogin {
-    fn of(login: &Login) -> Self {
-        let store = |one: &Principal| (one.realm().to_owned(), one.name().to_owned());
-        Self {
-            id: login.id,
-            principal: store(&login.principal),
-            aliases: login.aliases.iter().map(store).collect(),
-            assumed: login.assumed.iter().map(store).collect(),
-            authenticated: login.authenticated,
-            client: login.client.as_deref().map(StoredClient::of),
-            remembered_in: login.remembered_in(),
-            recalled: login.is_link(),
-        }
-    }
-
-    fn restore(self, kind: ParentKind) -> Arc<Login> {
-        let remembered_in = self.remembered_in;
-        let role = match kind {
-            _ if self.recalled => LoginRole::Link { remembered_in },
-            ParentKind::Browser => LoginRole::Authenticated { remembered_in },
-            ParentKind::Remember => LoginRole::Remembered { parent: remembered_in },
-        };
-        let restore = |(realm, name): StoredPrincipal| Principal::new(realm, name);
-        Arc::new(Login {
-            id: self.id,
-            principal: restore(self.principal),
-            aliases: self.aliases.into_iter().map(restore).collect(),
-            assumed: self.assumed.into_iter().map(restore).collect(),
-            authenticated: self.authenticated,
-            client: self.client.map(StoredClient::restore),
-            role,
-        })
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-struct StoredClient {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    address: Option<IpAddr>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    agent: Option<Box<str>>,
-}
-
-impl StoredClient {
-    fn of(client: &Client) -> Self {
-        Self { address: client.address, agent: client.agent.clone() }
-    }
-
-    fn restore(self) -> Arc<Client> {
-        Arc::new(Client { address: self.address, agent: self.agent })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod field;
 mod head;
+mod login;
 mod read;
 #[cfg(test)]
 mod tests;

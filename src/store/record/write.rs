@@ -142,7 +142,7 @@ fn same_head(old: &SessionData, new: &SessionData) -> bool {
     let facts = |one: &SessionData| {
         (one.serial, one.min_generation, one.saved, one.idle, one.lifetime_start)
     };
-    facts(old) == facts(new) && old.login == new.login
+    facts(old) == facts(new) && old.login == new.login && old.transient == new.transient
 }
 
 #[derive(Default)]

@@ -1,6 +1,10 @@
 //! Logins, realms, permissions, URL rules and revocation.
 
+mod accounts;
+mod api_tokens;
+mod browser;
 mod caps;
+mod club;
 mod cross_site;
 mod fixation;
 mod guards;
@@ -12,5 +16,6 @@ mod realms;
 mod recalling;
 mod remembering;
 mod revocation;
+mod second_factor;
 mod site;
 mod wildcards;

@@ -33,7 +33,7 @@ impl Gate {
         tokio::time::timeout(super::MINUTE, next).await.expect("no handler came").unwrap()
     }
 
-    fn announce(request: &HttpRequest, session: &Session) -> oneshot::Receiver<()> {
+    pub(crate) fn announce(request: &HttpRequest, session: &Session) -> oneshot::Receiver<()> {
         let (hold, released) = oneshot::channel();
         request.app_data::<Self>().unwrap().0.send((session.clone(), hold)).unwrap();
         released

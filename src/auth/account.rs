@@ -1,0 +1,282 @@
+//! What a realm says of an account now, and what follows for its logins.
+//!
+//! A login keeps a hash of the stamps that its accounts had. Each check of the login compares that
+//! with the present ones, and ends the login if they differ or an account is gone.
+//!
+//! Invariant: a cached answer never ends a login. The realm is asked again first.
+
+use std::{any::Any, fmt, iter, sync::Arc};
+
+use super::{Auth, Grants, Principal, Subject, cache::RequestAccounts};
+use crate::{
+    EndReason, Error, ErrorKind,
+    model::{Fingerprint, Login, Millis, Proof, Renewal},
+    session::CallKind,
+};
+
+/// How long a login outlives a new stamp while it changes its account, in case its node dies.
+const LONGEST_CHANGE: Millis = 60_000;
+
+/// An account as it is now, from [`Realm::account`](super::Realm::account).
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Account {
+    pub(super) grants: Option<Arc<Grants>>,
+    stamp: Option<Fingerprint>,
+    user: Option<Arc<dyn Any + Send + Sync>>,
+    needs_second_factor: bool,
+    /// It comes from a realm that does not implement `account`.
+    pub(super) is_placeholder: bool,
+}
+
+impl Account {
+    /// An account that exists. It has no stamp, no user and no second factor, and its grants are
+    /// those of [`Realm::grants`](super::Realm::grants).
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    pub(super) fn placeholder() -> Self {
+        Self { is_placeholder: true, ..Self::new() }
+    }
+
+    /// Its roles and permissions, which spares the call of [`Realm::grants`](super::Realm::grants).
+    pub fn grants(mut self, grants: Grants) -> Self {
+        (self.grants, self.is_placeholder) = (Some(Arc::new(grants)), false);
+        self
+    }
+
+    /// A text that changes whenever the account's logins should end, such as its password's hash.
+    /// Only a hash of it is stored.
+    ///
+    /// When it changes, each login and API token of the account ends at its next request, except
+    /// one that made the change through [`Subject::change_account`]. A login from before the realm
+    /// gave stamps takes the first stamp that it sees.
+    pub fn stamp(mut self, stamp: impl AsRef<str>) -> Self {
+        self.stamp = Some(Fingerprint::of(["stamp", stamp.as_ref()]));
+        self.is_placeholder = false;
+        self
+    }
+
+    /// The app's own value for the account, which handlers take as a
+    /// [`CurrentUser`](super::CurrentUser).
+    pub fn user(mut self, user: impl Any + Send + Sync) -> Self {
+        self.user = Some(Arc::new(user));
+        self.is_placeholder = false;
+        self
+    }
+
+    /// Whether a login needs a second factor. If so, only [`Subject::begin_login`] and
+    /// [`Subject::begin_login_verified`] can log the account in.
+    pub fn second_factor(mut self, is_needed: bool) -> Self {
+        (self.needs_second_factor, self.is_placeholder) = (is_needed, false);
+        self
+    }
+}
+
+impl fmt::Debug for Account {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Account")
+            .field("grants", &self.grants)
+            .field("second_factor", &self.needs_second_factor)
+            .finish_non_exhaustive()
+    }
+}
+
+/// A realm's answer about one account.
+#[derive(Clone)]
+pub(super) enum AccountState {
+    /// The realm does not tell.
+    Unchecked,
+    Gone,
+    Present(Account),
+}
+
+/// What a look at an account is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Lookup {
+    Cached,
+    /// The same, and the answer has the grants.
+    Grants,
+    /// No cache may answer.
+    Fresh,
+}
+
+/// What the realms say of all the accounts of one login together.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Accounts {
+    pub(super) stamp: Option<Fingerprint>,
+    pub(super) needs_second_factor: bool,
+}
+
+impl Auth {
+    pub(super) async fn account(
+        &self,
+        principal: &Principal,
+        lookup: Lookup,
+        request: Option<&RequestAccounts>,
+    ) -> Result<AccountState, Error> {
+        let (realms, cache) = (&self.0.realms, self.0.cache.as_ref());
+        let now = || self.0.sessions.engine().now();
+        let in_request = request.and_then(|request| request.get(self, principal));
+        let known =
+            in_request.or_else(|| cache?.get(principal, now())).filter(|_| lookup != Lookup::Fresh);
+        let lacks_grants = |state: &AccountState| match state {
+            AccountState::Present(account) => lookup == Lookup::Grants && account.grants.is_none(),
+            AccountState::Unchecked => lookup == Lookup::Grants,
+            AccountState::Gone => false,
+        };
+        if let Some(known) = known.as_ref().filter(|known| !lacks_grants(known)) {
+            return Ok(known.clone());
+        }
+        let asking = async {
+            let state = match known {
+                Some(known) => known,
+                None => realms.account(principal).await?,
+            };
+            if !lacks_grants(&state) {
+                return Ok(state);
+            }
+            let account =
+                if let AccountState::Present(account) = state { account } else { Account::new() };
+            Ok(AccountState::Present(account.grants(realms.grants(principal).await?)))
+        };
+        let state = match cache {
+            Some(cache) => cache.fill(principal, now(), asking).await?,
+            None => asking.await?,
+        };
+        if let Some(request) = request.filter(|_| !matches!(state, AccountState::Unchecked)) {
+            request.insert(self, principal, state.clone());
+        }
+        Ok(state)
+    }
+
+    /// `None` if one of the accounts is gone.
+    pub(super) async fn accounts(
+        &self,
+        principal: &Principal,
+        aliases: &[Principal],
+        lookup: Lookup,
+        request: Option<&RequestAccounts>,
+    ) -> Result<Option<Accounts>, Error> {
+        let mut all = Accounts::default();
+        for principal in iter::once(principal).chain(aliases) {
+            match self.account(principal, lookup, request).await? {
+                AccountState::Gone => return Ok(None),
+                AccountState::Unchecked => {}
+                AccountState::Present(account) => {
+                    all.needs_second_factor |= account.needs_second_factor;
+                    all.stamp = match (all.stamp, account.stamp) {
+                        (Some(earlier), Some(stamp)) => Some(earlier.followed_by(stamp)),
+                        (earlier, stamp) => earlier.or(stamp),
+                    };
+                }
+            }
+        }
+        Ok(Some(all))
+    }
+}
+
+impl Subject {
+    /// Whether the login's accounts still stand behind it. If not, it ends.
+    pub(super) async fn check_accounts(&self, login: &Login) -> Result<bool, Error> {
+        let is_current = |accounts: Accounts| {
+            accounts.stamp.is_none()
+                || accounts.stamp == login.stamp
+                || self.session.sessions().engine().now() < login.is_changing_until
+        };
+        if self.accounts_of(login, Lookup::Cached).await?.is_some_and(is_current) {
+            return Ok(true);
+        }
+        let (is_valid, outcome) = match self.accounts_of(login, Lookup::Fresh).await? {
+            Some(accounts) if is_current(accounts) => return Ok(true),
+            Some(accounts) if login.stamp.is_none() => {
+                (true, self.restamp(login, accounts.stamp, 0).await)
+            }
+            _ => (false, self.login_session().end_and_forget(EndReason::Revoked).await),
+        };
+        // The answer stands, and the next request tries again.
+        if let Err(error) = outcome {
+            tracing::debug!(login = %login.id, %error, "a login could not follow its account");
+        }
+        Ok(is_valid)
+    }
+
+    async fn accounts_of(&self, login: &Login, lookup: Lookup) -> Result<Option<Accounts>, Error> {
+        self.auth.accounts(&login.principal, &login.aliases, lookup, self.request_accounts()).await
+    }
+
+    /// Sets the stamp in every place of the login.
+    async fn restamp(
+        &self,
+        login: &Login,
+        stamp: Option<Fingerprint>,
+        is_changing_until: Millis,
+    ) -> Result<(), Error> {
+        let id = login.id;
+        let update = move |held: &Login| {
+            (held.id == id).then(|| Login { stamp, is_changing_until, ..held.clone() })
+        };
+        self.session.sessions().update_logins(login.principal.name(), update).await
+    }
+
+    /// Runs `change`, which may give the account another [stamp](Account::stamp), as a new password
+    /// does. This login stays, under new cookies. The account's other logins and its API tokens end.
+    ///
+    /// It returns what `change` does. The change should take less than a minute.
+    ///
+    /// # Errors
+    /// `Unauthenticated` unless the subject is authenticated; `change` has not run then.
+    /// `OutcomeUnknown` if it has run, and this login could not be kept.
+    pub async fn change_account<T>(&self, change: impl Future<Output = T>) -> Result<T, Error> {
+        let login = self.require_authenticated().await?.login;
+        let before = self.accounts_of(&login, Lookup::Cached).await?.and_then(|it| it.stamp);
+        // Or a parallel request of this browser could end the login between the change and its stamp.
+        let until = self.session.sessions().engine().now().saturating_add(LONGEST_CHANGE);
+        self.restamp(&login, before, until).await?;
+        let answer = change.await;
+        match self.follow_change(&login, before).await {
+            Ok(()) => Ok(answer),
+            Err(error) => Err(error.after_change("the change of the account")),
+        }
+    }
+
+    async fn follow_change(&self, login: &Login, before: Option<Fingerprint>) -> Result<(), Error> {
+        login.identities().for_each(|principal| self.auth.invalidate_grants(principal));
+        let after = self.accounts_of(login, Lookup::Fresh).await?.map_or(before, |it| it.stamp);
+        self.restamp(login, after, 0).await?;
+        if after == before {
+            return Ok(());
+        }
+        // A login without a stamp would take the new one for its own.
+        self.revoke_others_where(login, |other| other.stamp.is_none()).await?;
+        if login.proof != Proof::Token && self.session.request_state().can_renew().is_ok() {
+            self.login_session().call(CallKind::Renew(Renewal::Login(None)), |_| Ok(())).await?;
+        }
+        Ok(())
+    }
+
+    /// The value that the realm gave as the [`user`](Account::user) of the principal in effect,
+    /// authenticated or only remembered. `None` if no one is logged in.
+    ///
+    /// # Errors
+    /// `Setup` if the realm gave no user, or one that is not a `T`.
+    pub async fn user<T: Any + Send + Sync>(&self) -> Result<Option<Arc<T>>, Error> {
+        let Some(identity) = self.identity().await? else { return Ok(None) };
+        let principal = identity.principal();
+        let user =
+            match self.auth.account(principal, Lookup::Cached, self.request_accounts()).await? {
+                AccountState::Gone => return Ok(None),
+                AccountState::Unchecked => None,
+                AccountState::Present(account) => account.user,
+            };
+        user.and_then(|user| user.downcast().ok()).map(Some).ok_or_else(|| {
+            let (realm, wanted) = (principal.realm(), std::any::type_name::<T>());
+            let message = format!(
+                "the realm {realm:?} gave no user of the type {wanted}; implement `Realm::account` \
+                 and pass one to `Account::user`"
+            );
+            Error::new(ErrorKind::Setup, message)
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! Logins follow their accounts.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use actix_subsession::{
+    ErrorKind,
+    auth::{Auth, LoginOn},
+};
+use serde_json::json;
+
+use super::{
+    club::{Club, Member, member},
+    site::{Accounts, Site, User, in_admin, in_shop},
+};
+use crate::support::{MINUTE, fails};
+
+#[actix_web::test]
+async fn a_deleted_account_is_signed_out_everywhere_and_stays_so() {
+    let club = Club::new().await;
+    let (user, restarted) = (club.server.client(), club.server.client());
+    user.log_in_for_good("a", "ann").await;
+    user.log_in("b", "bob").await;
+    restarted.log_in_for_good("a", "ann").await;
+    restarted.restart().await;
+    let program =
+        club.program(club.auth.token(member("ann"), Some("a")).issue().await.unwrap().secret());
+
+    club.members.passwords.lock().unwrap().remove("ann");
+    for client in [&user, &restarted, &program] {
+        client.visit("/greeting", "a").await.expect(401);
+    }
+    fails(club.auth.token(member("ann"), None).issue().await, ErrorKind::Unauthenticated);
+    club.members.set_password("ann", "ann");
+    assert!(club.auth.logins(&member("ann")).await.unwrap().is_empty());
+    assert_eq!([user.me("a").await, user.me("b").await], ["nobody", "bob"]);
+}
+
+#[actix_web::test]
+async fn a_new_stamp_ends_every_login_but_the_one_that_made_it() {
+    let club = Club::new().await;
+    let (user, other) = (club.server.client(), club.server.client());
+    for client in [&user, &other] {
+        client.log_in_for_good("a", "ann").await;
+    }
+    let thief = user.with_copied_cookies();
+    let program =
+        club.program(club.auth.token(member("ann"), Some("a")).issue().await.unwrap().secret());
+
+    let parallel = async {
+        let _held = club.server.gate.arrival().await;
+        assert_eq!(user.me("a").await, "ann");
+    };
+    tokio::join!(user.visit("/password/slow", "a"), parallel).0.expect(200);
+    club.world.pass(2 * MINUTE).await;
+    assert_eq!([thief.me("a").await, other.me("a").await, program.me("a").await], ["nobody"; 3]);
+    assert_eq!(user.me("a").await, "ann");
+    user.restart().await;
+    assert_eq!(user.me("a").await, "remembered ann");
+    assert_eq!(club.auth.logins(&member("ann")).await.unwrap().len(), 1);
+}
+
+#[actix_web::test]
+async fn the_old_password_never_gets_the_stamp_of_the_new_one() {
+    let club = Club::new().await;
+    *club.members.racing_change.lock().unwrap() = Some("new".into());
+    club.server.client().submit("/login?key=a", "ann", "ann", false).await.expect(401);
+}
+
+#[actix_web::test]
+async fn a_login_from_before_the_stamps_takes_the_first_and_no_later_one() {
+    let club = Club::new().await;
+    let before =
+        Auth::builder(&club.world.sessions).realm("club", Accounts::of(&[])).build().unwrap();
+    let mut subjects = Vec::new();
+    for name in ["ann", "bob", "bob"] {
+        let browser = club.world.browser();
+        browser.login_verified(&before, None, member(name)).await.unwrap();
+        subjects.push(club.auth.subject(browser.session()));
+    }
+    assert!(subjects[0].is_authenticated().await.unwrap());
+    club.members.set_password("ann", "new");
+    assert!(!subjects[0].is_authenticated().await.unwrap());
+
+    subjects[1].change_account(async { club.members.set_password("bob", "new") }).await.unwrap();
+    assert!(
+        subjects[1].is_authenticated().await.unwrap()
+            && !subjects[2].is_authenticated().await.unwrap()
+    );
+}
+
+#[actix_web::test]
+async fn a_stale_cache_ends_no_login() {
+    let club = Club::with(|auth| auth.cache_grants(MINUTE, 8)).await;
+    let other_node =
+        Auth::builder(&club.world.sessions).realm("club", club.members.clone()).build().unwrap();
+    let browser = club.world.browser();
+    let subject = browser.login_verified(&club.auth, None, member("ann")).await.unwrap();
+    let change = async { club.members.set_password("ann", "new") };
+    other_node.subject(browser.session()).change_account(change).await.unwrap();
+    assert!(subject.is_authenticated().await.unwrap());
+}
+
+#[actix_web::test]
+async fn one_realm_call_serves_the_stamp_the_grants_and_the_user() {
+    let club = Club::new().await;
+    let user = club.server.client();
+    user.visit("/user", "a").await.expect(401);
+    user.log_in("a", "ann").await;
+    club.members.asked.store(0, SeqCst);
+    assert_eq!(user.visit("/profile", "a").await.expect(200).body, "ANN");
+    assert_eq!(club.members.asked.load(SeqCst), 1);
+
+    let subject =
+        club.world.browser().login_verified(&club.auth, None, member("eve")).await.unwrap();
+    subject.run_as(member("bob")).await.unwrap();
+    assert_eq!(subject.user::<Member>().await.unwrap().unwrap().0, "BOB");
+    assert!(fails(subject.user::<String>().await, ErrorKind::Setup).contains("String"));
+}
+
+#[actix_web::test]
+async fn a_flash_is_shown_after_revoking_ones_own_login() {
+    for login_on in [LoginOn::Selected, LoginOn::Parent] {
+        let club = Club::with(|auth| auth.login_on(login_on)).await;
+        let user = club.server.client();
+        user.log_in_for_good("a", "ann").await;
+        user.visit("/incr", "a").await.expect(200);
+        user.visit("/leave", "a").await.expect(200);
+        assert_eq!(
+            user.visit("/flashes", "a").await.json(),
+            json!([{ "level": "info", "text": "Goodbye" }])
+        );
+        assert_eq!([user.me("a").await, user.attributes("a").await], ["nobody", "{}"]);
+    }
+}
+
+#[actix_web::test]
+async fn one_call_ends_every_login_of_its_realms_and_nothing_else() {
+    let site = Site::new().await;
+    let shop =
+        Auth::builder(&site.world.sessions).realm("shop", site.shop.clone()).build().unwrap();
+    let server = site.serve();
+    let (remembered, user) = (server.client(), server.client());
+    remembered.log_in_for_good("shop", "guest").await;
+    site.world.pass(60 * MINUTE).await;
+    user.log_in_for_good("shop", "customer").await;
+    user.log_in("admin", "manager").await;
+    user.visit("/incr", "cart").await.expect(200);
+    site.auth.token(in_shop("customer"), Some("shop")).issue().await.unwrap();
+
+    assert_eq!(shop.revoke_everybody().await.unwrap(), 3);
+    assert_eq!([remembered.me("shop").await, user.me("shop").await], ["nobody", "nobody"]);
+    assert!(site.auth.logins(&in_shop("customer")).await.unwrap().is_empty());
+    assert_eq!(site.auth.logins(&in_admin("manager")).await.unwrap().len(), 1);
+    assert_eq!(user.attributes("cart").await, r#"{"n":1}"#);
+}
