@@ -1,12 +1,13 @@
 //! Pages for browsers, and JSON for everybody else.
 
-use actix_subsession::Tab;
+use actix_subsession::{Error, FlashLevel, Session, Tab, auth::Subject};
 use actix_web::{
-    HttpRequest, HttpResponse, Result,
-    body::{BoxBody, MessageBody},
-    dev::{ServiceRequest, ServiceResponse},
-    http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, HeaderValue},
-    middleware::Next,
+    HttpRequest, HttpResponse, ResponseError, Result,
+    dev::RequestHead,
+    http::{
+        StatusCode,
+        header::{ACCEPT, CACHE_CONTROL},
+    },
     web::{self, ServiceConfig},
 };
 use serde::Serialize;
@@ -55,26 +56,44 @@ pub(crate) fn assets(config: &mut ServiceConfig) {
     }
 }
 
-/// Shows a browser an error as a page. The headers stay, since one may carry the cookie.
-pub(crate) async fn error_pages(
-    request: ServiceRequest,
-    next: Next<impl MessageBody + 'static>,
-) -> Result<ServiceResponse<BoxBody>> {
-    let response = next.call(request).await?.map_into_boxed_body();
-    let status = response.status();
-    let message = match response.response().error() {
-        Some(error) => Some(error.to_string()),
-        None => (status == 404).then(|| "there is no such page".to_owned()),
-    };
-    let Some(message) = message.filter(|_| is_wanted(response.request())) else {
-        return Ok(response);
-    };
-    let page = single(&format!(
-        r#"<section class="card"><header><h2>{status}</h2></header><p class="problem">{}</p></section>"#,
-        escape(&message)
+/// Leaves a message for a browser's next page. A program would never take it.
+pub(crate) async fn tell(
+    request: &HttpRequest,
+    subject: &Subject,
+    level: FlashLevel,
+    text: &str,
+) -> Result<(), Error> {
+    if is_wanted(request) { subject.session().flash(level, text).await } else { Ok(()) }
+}
+
+pub(crate) async fn flashes(session: &Session) -> Result<String> {
+    let flashes = session.take_flashes().await?.into_iter();
+    let show = |level, text| format!(r#"<p class="flash {level}" role="status">{text}</p>"#);
+    Ok(flashes.map(|flash| show(flash.level(), escape(flash.text()))).collect())
+}
+
+pub(crate) fn problem(text: &str) -> String {
+    format!(r#"<p class="problem" role="alert">{}</p>"#, escape(text))
+}
+
+/// For `ErrorPages`.
+pub(crate) fn error_page(error: &Error, _: &RequestHead) -> HttpResponse {
+    status_page(error.status_code(), &error.to_string())
+}
+
+pub(crate) async fn not_found(request: HttpRequest) -> HttpResponse {
+    if is_wanted(&request) {
+        status_page(StatusCode::NOT_FOUND, "there is no such page")
+    } else {
+        HttpResponse::NotFound().finish()
+    }
+}
+
+fn status_page(status: StatusCode, message: &str) -> HttpResponse {
+    let problem = problem(message);
+    let mut page = single(&format!(
+        r#"<section class="card"><header><h2>{status}</h2></header>{problem}</section>"#
     ));
-    Ok(response.map_body(|head, _| {
-        head.headers.insert(CONTENT_TYPE, HeaderValue::from_static(HTML));
-        page.into_body()
-    }))
+    *page.status_mut() = status;
+    page
 }

@@ -13,19 +13,24 @@ mod accounts;
 mod admin;
 #[path = "../common/mod.rs"]
 mod common;
+mod devices;
 mod front;
 mod html;
 mod live;
+mod login;
 mod site;
 mod wizard;
 
 use std::{error::Error, process::ExitCode};
 
-use actix_subsession::{CookieConfig, Select, Session, Sessions, TabScript, auth::Rules};
+use actix_subsession::{
+    CookieConfig, CrossOriginProtection, ErrorPages, Select, Session, Sessions, TabScript,
+    auth::Rules,
+};
 use actix_web::{
     App, HttpServer, Scope,
     dev::HttpServiceFactory,
-    middleware::{DefaultHeaders, from_fn},
+    middleware::DefaultHeaders,
     web::{self, Data, Json},
 };
 
@@ -47,7 +52,7 @@ fn mount(
         .app_data(site.auth.clone())
         .configure(site::routes)
         .wrap(site.common_rules(rules))
-        .wrap(sessions.middleware().select(Select::fixed(site.key)))
+        .wrap(sessions.middleware().select(Select::fixed(site.key)).accept_bearer())
 }
 
 /// `/visits?uiid=KEY` counts in a child for each key that the client makes up.
@@ -74,7 +79,12 @@ async fn serve() -> Result<(), Box<dyn Error>> {
 
     let app = move || {
         let by = |select| shared.middleware().select(select);
-        let admin_routes = web::scope("/admin").service((admin::report, inspector.clone()));
+        let admin_routes = web::scope("/admin").service((
+            admin::report,
+            admin::audit,
+            admin::logout_everybody,
+            inspector.clone(),
+        ));
         let per_key = by(Select::fixed("visits").and(Select::query("uiid")));
         App::new()
             .app_data(front::Sites { shop: shop.clone(), admin: admin.clone() })
@@ -83,8 +93,10 @@ async fn serve() -> Result<(), Box<dyn Error>> {
             .service(web::resource("/visits").wrap(per_key).to(visit))
             .service((front::page, wizard::show, wizard::act, TabScript::at("/tabs.js")))
             .configure(html::assets)
+            .default_service(web::to(html::not_found))
             .wrap(by(Select::fixed("wizard").and(Select::tab())))
-            .wrap(from_fn(html::error_pages))
+            .wrap(CrossOriginProtection::new())
+            .wrap(ErrorPages::new().render(html::error_page))
             .wrap(DefaultHeaders::new().add(("content-security-policy", POLICY)))
     };
     let server = HttpServer::new(app).workers(2).shutdown_timeout(1).bind(("127.0.0.1", port));

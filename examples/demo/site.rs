@@ -1,26 +1,24 @@
 //! What the shop and the admin area both have: a cart and a login, in a child of their own.
 
-use std::{collections::BTreeMap, error::Error};
+use std::{collections::BTreeMap, error::Error, sync::Arc};
 
 use actix_subsession::{
-    ErrorKind, Session, Sessions, Tab,
-    auth::{Auth, Credentials, Identity, Remember, Require, ReturnTo, Rules, Subject},
+    Session, Sessions, Tab,
+    auth::{Auth, Identity, Require, Rules, Subject},
 };
 use actix_web::{
     HttpRequest, HttpResponse, Result,
     error::ErrorBadRequest,
-    get,
-    http::StatusCode,
-    post, routes,
+    get, post, routes,
     web::{Data, Form, ServiceConfig},
 };
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use crate::{
     accounts::Accounts,
+    devices,
     html::{self, escape},
-    live,
+    live, login,
 };
 
 type Cart = BTreeMap<String, u32>;
@@ -29,30 +27,45 @@ pub(crate) struct Site {
     /// The child's key, the realm's name and the first segment of the path.
     pub(crate) key: &'static str,
     pub(crate) auth: Auth,
-    title: &'static str,
+    pub(crate) realm: Arc<Accounts>,
+    pub(crate) title: &'static str,
+    pub(crate) accounts: &'static [&'static str],
     goods: [&'static str; 3],
-    accounts: [&'static str; 2],
     links: &'static str,
 }
 
 impl Site {
     pub(crate) fn shop(sessions: &Sessions) -> Result<Self, Box<dyn Error>> {
-        let (key, accounts) = ("shop", ["customer", "manager"]);
-        let (auth, goods) = (auth(sessions, key, &accounts)?, ["Tea", "Coffee", "Cake"]);
-        Ok(Self { key, auth, title: "Shop", goods, accounts, links: "" })
+        let (key, accounts) = ("shop", &["customer", "manager"]);
+        let ((auth, realm), goods) = (auth(sessions, key, accounts)?, ["Tea", "Coffee", "Cake"]);
+        Ok(Self { key, auth, realm, title: "Shop", accounts, goods, links: "" })
     }
 
     pub(crate) fn admin(sessions: &Sessions) -> Result<Self, Box<dyn Error>> {
-        let (key, accounts) = ("admin", ["clerk", "manager"]);
-        let (auth, goods) = (auth(sessions, key, &accounts)?, ["Paper", "Toner", "Boxes"]);
-        let links = r#"<a href="/admin/report">Report</a><a href="/admin/sessions">Inspector</a>"#;
-        Ok(Self { key, auth, title: "Admin", goods, accounts, links })
+        let (key, accounts) = ("admin", &["clerk", "manager", "auditor"]);
+        let ((auth, realm), goods) = (auth(sessions, key, accounts)?, ["Paper", "Toner", "Boxes"]);
+        let links = r#"<a href="/admin/report">Report</a><a href="/admin/audit">Audit</a>
+            <a href="/admin/sessions">Inspector</a>"#;
+        Ok(Self { key, auth, realm, title: "Admin", accounts, goods, links })
+    }
+
+    /// The URL of one of the site's routes, in the same tab.
+    pub(crate) fn link(&self, tab: &Tab, route: &str) -> String {
+        tab.link(&format!("/{}/{route}", self.key))
+    }
+
+    /// A page with one card of this site.
+    pub(crate) fn page(&self, heading: &str, content: &str) -> HttpResponse {
+        let key = self.key;
+        html::single(&format!(
+            r#"<section id="{key}" class="card {key}"><header><h2>{heading}</h2></header>{content}</section>"#
+        ))
     }
 
     /// Adds the rules for [`routes`] to a site's own. A path that has no rule is refused.
     pub(crate) fn common_rules(&self, own: Rules) -> Rules {
         let path = |rest| format!("/{}{rest}", self.key);
-        let public = ["", "/", "/cart", "/login", "/logout", "/live"].map(path);
+        let public = ["", "/", "/cart", "/login", "/code", "/logout", "/live"].map(path);
         (public.iter().fold(own, |rules, path| rules.path(path, Require::anonymous())))
             .path(&path("/me"), Require::authenticated_or_remembered())
             .path(&path("/**"), Require::authenticated())
@@ -68,17 +81,18 @@ impl Site {
                 <button name="item" value="{item}" aria-label="Add {item}">Add</button></li>"#
             )
         };
-        let (rows, add) = (self.goods.map(row).concat(), tab.link(&format!("/{key}/cart")));
+        let (rows, add) = (self.goods.map(row).concat(), self.link(tab, "cart"));
         let account = match subject.identity().await? {
             Some(identity) => self.account(&identity, tab),
-            None => self.login_form(&tab.link(&format!("/{key}/login"))),
+            None => login::form(self, &self.link(tab, "login")),
         };
+        let flashes = html::flashes(subject.session()).await?;
         let status = live::status(subject.session(), key).await?;
         Ok(format!(
             r#"<section id="{key}" class="card {key}">
               <header><h2>{title}</h2><code>{key}</code><nav>{links}</nav></header>
               <form method="post" action="{add}"><ul class="rows">{rows}</ul></form>
-              {account}{status}
+              {flashes}{account}{status}
             </section>"#
         ))
     }
@@ -86,52 +100,31 @@ impl Site {
     fn account(&self, identity: &Identity, tab: &Tab) -> String {
         let name = escape(identity.principal().name());
         let how = if identity.is_remembered() { "Remembered" } else { "Logged in" };
-        let [out, others] =
-            ["logout", "logout-others"].map(|path| tab.link(&format!("/{}/{path}", self.key)));
+        let [out, others, devices] =
+            ["logout", "logout-others", "devices"].map(|it| self.link(tab, it));
         format!(
             r#"<form class="account" method="post" action="{out}">
-              <p>{how} as <b>{name}</b></p>
+              <p>{how} as <b>{name}</b> · <a href="{devices}">Devices</a></p>
               <button class="logout">Log out</button>
               <button formaction="{others}">Log out elsewhere</button>
             </form>"#
         )
     }
-
-    fn login_form(&self, action: &str) -> String {
-        let (action, [one, other]) = (escape(action), self.accounts);
-        format!(
-            r#"<form class="login" method="post" action="{action}">
-              <input name="account" placeholder="Account" aria-label="Account" required
-                autocomplete="username">
-              <input name="password" placeholder="Password" aria-label="Password" required
-                type="password" autocomplete="current-password">
-              <label><input name="remember" type="checkbox"> Remember me</label>
-              <button class="primary">Log in</button>
-              <small>Try <b>{one}</b> or <b>{other}</b>. The password is the name.</small>
-            </form>"#
-        )
-    }
-
-    /// Its form posts to the page's own URL, which says where to return to.
-    fn login_page(&self, request: &HttpRequest, notice: &str) -> HttpResponse {
-        let Self { key, title, .. } = self;
-        let form = self.login_form(&format!("?{}", request.query_string()));
-        html::single(&format!(
-            r#"<section id="{key}" class="card {key}">
-              <header><h2>Log in to {title}</h2></header>{notice}{form}
-            </section>"#
-        ))
-    }
 }
 
-fn auth(sessions: &Sessions, key: &str, accounts: &[&'static str]) -> Result<Auth, Box<dyn Error>> {
-    let builder = Auth::builder(sessions).realm(key, Accounts::named(accounts)?);
-    Ok(builder.login_page(format!("/{key}/login")).build()?)
+fn auth(
+    sessions: &Sessions,
+    key: &str,
+    accounts: &[&str],
+) -> Result<(Auth, Arc<Accounts>), Box<dyn Error>> {
+    let realm = Arc::new(Accounts::named(accounts)?);
+    let builder = Auth::builder(sessions).realm(key, realm.clone());
+    Ok((builder.login_page(format!("/{key}/login")).build()?, realm))
 }
 
 pub(crate) fn routes(config: &mut ServiceConfig) {
     config.service((home, show_cart, add_to_cart, live::socket));
-    config.service((ask_for_login, login, me, logout, logout_others));
+    config.configure(login::routes).configure(devices::routes);
 }
 
 #[routes]
@@ -171,69 +164,4 @@ async fn add_to_cart(
         cart
     });
     Ok(html::answer(&request, &tab, "/", cart.await?))
-}
-
-#[get("/login")]
-async fn ask_for_login(request: HttpRequest, site: Data<Site>) -> HttpResponse {
-    site.login_page(&request, "")
-}
-
-#[derive(Deserialize)]
-struct Login {
-    account: String,
-    password: String,
-    remember: Option<String>,
-}
-
-#[post("/login")]
-async fn login(
-    request: HttpRequest,
-    site: Data<Site>,
-    subject: Subject,
-    tab: Tab,
-    back: ReturnTo,
-    Form(form): Form<Login>,
-) -> Result<HttpResponse> {
-    let remember = match form.remember.as_deref() {
-        None | Some("" | "0" | "false" | "no" | "off") => Remember::No,
-        Some(_) => Remember::Yes,
-    };
-    match subject.login(Credentials::new(form.account, form.password), remember).await {
-        Ok(identity) => {
-            Ok(html::answer(&request, &tab, back.target().unwrap_or("/"), describe(&identity)))
-        }
-        Err(error) if error.kind() == ErrorKind::Unauthenticated && html::is_wanted(&request) => {
-            let notice = r#"<p class="problem" role="alert">Wrong account or password.</p>"#;
-            let mut page = site.login_page(&request, notice);
-            *page.status_mut() = StatusCode::UNAUTHORIZED;
-            Ok(page)
-        }
-        Err(error) => Err(error.into()),
-    }
-}
-
-fn describe(identity: &Identity) -> Value {
-    json!({ "account": identity.principal().name() })
-}
-
-#[get("/me")]
-async fn me(request: HttpRequest, subject: Subject, tab: Tab) -> Result<HttpResponse> {
-    let identity = match subject.identity().await? {
-        Some(identity) => identity,
-        // Revoked since the rule let it in, so this gives the 401.
-        None => subject.require_authenticated().await?,
-    };
-    Ok(html::answer(&request, &tab, "/", describe(&identity)))
-}
-
-#[post("/logout")]
-async fn logout(request: HttpRequest, subject: Subject, tab: Tab) -> Result<HttpResponse> {
-    subject.logout().await?;
-    Ok(html::answer(&request, &tab, "/", json!({ "account": null })))
-}
-
-#[post("/logout-others")]
-async fn logout_others(request: HttpRequest, subject: Subject, tab: Tab) -> Result<HttpResponse> {
-    let revoked = subject.revoke_others().await?;
-    Ok(html::answer(&request, &tab, "/", json!({ "revoked": revoked })))
 }

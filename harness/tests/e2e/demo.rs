@@ -121,3 +121,55 @@ async fn a_bad_flag_is_refused_with_the_remedy() {
         assert!(!exit.status.success() && exit.output.contains(remedy), "{exit:?}");
     }
 }
+
+#[tokio::test]
+async fn the_auditor_needs_the_code_that_the_page_shows() {
+    let server = demo().await;
+    let client = server.client();
+    submit(&client, "/admin/code", "code=1").await.expect(401);
+    log_in(&client, "admin", "auditor").await.expect(202);
+    for path in ["/admin/me", "/admin/report", "/admin/audit"] {
+        client.get(path).await.expect(401);
+    }
+    submit(&client, "/admin/code", "code=wrong").await.expect(401);
+    let page = client.get("/admin/code").await.expect(200).body;
+    let code = &page.split_once(r#"id="current-code">"#).unwrap().1[..6];
+    submit(&client, "/admin/code", &format!("code={code}")).await.expect(200);
+    for path in ["/admin/me", "/admin/report", "/admin/audit"] {
+        client.get(path).await.expect(200);
+    }
+}
+
+#[tokio::test]
+async fn a_token_opens_one_site_until_the_password_changes() {
+    let server = demo().await;
+    let (here, there) = (server.client(), server.client());
+    here.post("/shop/token").await.expect(401);
+    for (client, site) in [(&here, "shop"), (&here, "admin"), (&there, "shop")] {
+        log_in(client, site, "manager").await.expect(200);
+    }
+    let token = here.post("/shop/token").await.json()["token"].as_str().unwrap().to_owned();
+    let program = server.client().with_header("Authorization", &format!("Bearer {token}"));
+    assert_eq!(program.get("/shop/me").await.json(), json!({ "account": "manager" }));
+    program.get("/admin/me").await.expect(401);
+    program.post("/shop/token").await.expect(403);
+    assert_eq!(here.get("/shop/devices").await.body.matches("<li>").count(), 3);
+
+    submit(&here, "/shop/password", "password=new").await.expect(200);
+    for (client, status) in [(&here, 200), (&there, 401), (&program, 401)] {
+        client.get("/shop/me").await.expect(status);
+    }
+    log_in(&there, "shop", "manager").await.expect(401);
+    submit(&there, "/shop/login", "account=manager&password=new").await.expect(200);
+    assert_eq!(here.post("/admin/logout-everybody").await.json(), json!({ "revoked": 1 }));
+    here.get("/shop/me").await.expect(200);
+}
+
+#[tokio::test]
+async fn a_login_from_another_origin_is_refused_as_a_page_or_as_json() {
+    let server = demo().await;
+    let forger = server.client().with_header("Origin", "http://other.example");
+    assert_eq!(log_in(&forger, "shop", "customer").await.expect(403).json()["error"], "forbidden");
+    let page = log_in(&forger.with_header("Accept", "text/html"), "shop", "customer").await;
+    assert!(page.expect(403).body.contains("403 Forbidden") && forger.cookies().is_empty());
+}

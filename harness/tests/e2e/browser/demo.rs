@@ -119,3 +119,24 @@ async fn markup_in_a_key_shows_as_text() {
     browser.shows("#events", markup).await;
     assert_eq!(browser.run("return document.querySelectorAll('img, #planted').length").await, 0);
 }
+
+#[tokio::test]
+async fn a_second_factor_leads_back_to_the_guarded_page() {
+    let (_server, browser, url) = visit().await;
+    browser.go(&format!("{url}admin/audit")).await;
+    log_in(&browser, "admin", "auditor", "auditor").await;
+    browser.shows("h2", "One more step").await;
+    browser.fill("#code", "12345").await;
+    browser.click(".primary").await;
+    browser.shows(".problem", "That code is wrong").await;
+    let code = browser.run("return document.querySelector('#current-code').textContent").await;
+    browser.fill("#code", code.as_str().unwrap()).await;
+    browser.click(".primary").await;
+    browser.shows("h2", "Audit").await;
+
+    browser.go(&format!("{url}admin/devices")).await;
+    browser.shows(".devices li", "this device").await;
+    browser.click(".devices button").await;
+    browser.shows("h2", "Log in to Admin").await;
+    browser.shows(".flash", "That login has ended").await;
+}
