@@ -16,8 +16,10 @@ use crate::{
 const NOW: Millis = 1_800_000_000_000;
 
 fn fixture(name: &str) -> Fields {
-    let mut records: BTreeMap<String, BTreeMap<String, String>> =
-        serde_json::from_str(include_str!("format-1.json")).unwrap();
+    let files = [include_str!("format-1.json"), include_str!("format-1-logins.json")];
+    let parse =
+        |json| serde_json::from_str::<BTreeMap<String, BTreeMap<String, String>>>(json).unwrap();
+    let mut records: BTreeMap<_, _> = files.into_iter().flat_map(parse).collect();
     records
         .remove(name)
         .unwrap()
@@ -117,8 +119,17 @@ fn format_1_opens_whole() {
 }
 
 #[test]
+fn a_pending_second_factor_is_stored_where_no_release_looks_for_a_login() {
+    let parent = open(&fixture("pending")).unwrap();
+    let admin = &parent.children[0].data;
+    assert_eq!(admin.transient.as_ref().unwrap().first_factor.as_ref().unwrap().attempts_left, 4);
+    assert!(admin.login.is_none() && parent.pending_login().is_some());
+    assert_eq!(parent.principal_hashes(), [crate::model::PrincipalHash::of("customer")]);
+}
+
+#[test]
 fn what_is_written_is_format_1() {
-    for name in ["browser", "remembered", "recalled", "ended"] {
+    for name in ["browser", "remembered", "recalled", "ended", "pending", "token"] {
         assert_eq!(write_whole(open(&fixture(name)).unwrap()), fixture(name), "{name}");
     }
 }
