@@ -61,6 +61,11 @@ impl Engine {
         self.counters.stats()
     }
 
+    /// Whether parents' actors run on the HTTP workers, and not on dedicated threads.
+    pub(super) fn runs_actors_on_workers(&self) -> bool {
+        self.settings.dedicated_threads == 0
+    }
+
     /// `None` once the last event has been sent.
     pub(crate) fn subscribe(&self) -> Option<broadcast::Receiver<Option<Event>>> {
         Some(self.events.subscribe()).filter(|_| !self.shutdown.has_sent_last_event())

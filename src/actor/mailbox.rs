@@ -17,7 +17,7 @@ use std::{
 
 use actix::{Addr, Message};
 
-use super::{Engine, Job, parent::ParentActor};
+use super::{Engine, Job, affinity::Affinity, parent::ParentActor, worker::WeakWorker};
 use crate::{Error, ErrorKind};
 
 /// The mailbox admits nothing more.
@@ -35,18 +35,21 @@ pub(super) enum ParentMessage {
     DeadlineDue,
     /// The mailbox was closed from outside.
     Stop,
+    /// Its calls keep coming from this worker.
+    MoveTo(WeakWorker),
 }
 
 pub(super) struct Mailbox {
     pub(super) engine: Arc<Engine>,
     actor: Addr<ParentActor>,
     state: AtomicU64,
+    pub(super) affinity: Affinity,
 }
 
 impl Mailbox {
     pub(super) fn new(engine: Arc<Engine>, actor: Addr<ParentActor>) -> Arc<Self> {
         engine.counters.mailboxes.fetch_add(1, Relaxed);
-        Arc::new(Self { engine, actor, state: AtomicU64::new(0) })
+        Arc::new(Self { engine, actor, state: AtomicU64::new(0), affinity: Affinity::default() })
     }
 
     /// Hands the job to the actor or refuses it. Gives it back if the mailbox is closed.
@@ -63,6 +66,14 @@ impl Mailbox {
             Err(_) => job.fail(self.engine.parent_is_busy()),
         }
         Ok(())
+    }
+
+    /// Asks the actor to move to `worker` if the job that it is about to send makes that worthwhile.
+    pub(super) fn note_caller(&self, worker: &WeakWorker) {
+        // An actor with jobs waiting is shared by several callers, and would only bounce between them.
+        if self.affinity.note_call(worker.id) && self.state.load(Relaxed) == 0 {
+            self.actor.do_send(ParentMessage::MoveTo(worker.clone()));
+        }
     }
 
     pub(super) fn send_deadline_due(&self) {

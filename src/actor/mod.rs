@@ -13,6 +13,7 @@
 //! The engine holds the supervisor's address and a mailbox holds its actor's, so those modules
 //! import each other.
 
+mod affinity;
 mod clock;
 mod dispatch;
 mod engine;

@@ -8,7 +8,7 @@ use std::{
     ptr,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicU32, Ordering::Relaxed},
     },
     thread,
 };
@@ -23,9 +23,14 @@ use super::{Engine, Job, mailbox::Mailbox, messages::Register, parent::ActorTask
 const MAX_CACHED_ROUTES: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct WorkerId(u64);
+pub(super) struct WorkerId(u32);
 
 impl WorkerId {
+    /// Never zero.
+    pub(super) fn get(self) -> u32 {
+        self.0
+    }
+
     /// Its bit in a set of workers. Two may share one, which costs a needless command at worst.
     pub(super) fn bit(self) -> u64 {
         1 << (self.0 % 64)
@@ -33,7 +38,7 @@ impl WorkerId {
 }
 
 pub(super) enum Command {
-    Start(Box<ActorTask>),
+    Start(Box<ActorTask>, WorkerId),
     CacheRoute(Uuid, Arc<Mailbox>),
     EvictRoute(Uuid),
 }
@@ -48,15 +53,22 @@ pub(super) struct Worker {
 
 impl Worker {
     pub(super) fn new() -> (Self, mpsc::UnboundedReceiver<Command>) {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         let (commands, inbox) = mpsc::unbounded_channel();
         (Self { id: WorkerId(NEXT_ID.fetch_add(1, Relaxed)), commands }, inbox)
     }
 
     /// Runs the actor on this worker or, if the worker has stopped, on the calling thread.
     pub(super) fn start(&self, task: Box<ActorTask>) {
-        if let Err(SendError(Command::Start(task))) = self.commands.send(Command::Start(task)) {
-            task.start();
+        if let Err(task) = self.try_start(task) {
+            task.start(None);
+        }
+    }
+
+    fn try_start(&self, task: Box<ActorTask>) -> Result<(), Box<ActorTask>> {
+        match self.commands.send(Command::Start(task, self.id)) {
+            Err(SendError(Command::Start(task, _))) => Err(task),
+            _ => Ok(()),
         }
     }
 
@@ -73,13 +85,39 @@ impl Worker {
     }
 }
 
+/// A handle on a worker that does not keep its [`run`] going.
+#[derive(Clone)]
+pub(super) struct WeakWorker {
+    pub(super) id: WorkerId,
+    commands: mpsc::WeakUnboundedSender<Command>,
+}
+
+impl WeakWorker {
+    /// Runs the actor on this worker. Gives it back if the worker has stopped.
+    pub(super) fn try_start(&self, task: Box<ActorTask>) -> Result<(), Box<ActorTask>> {
+        match self.commands.upgrade() {
+            Some(commands) => Worker { id: self.id, commands }.try_start(task),
+            None => Err(task),
+        }
+    }
+}
+
 struct RouteCache {
     engine: Arc<Engine>,
-    worker: WorkerId,
+    worker: WeakWorker,
     routes: HashMap<Uuid, Arc<Mailbox>>,
 }
 
 impl RouteCache {
+    /// The mailbox that the job is about to be sent to.
+    fn route(&self, job: &Job) -> Option<Arc<Mailbox>> {
+        let mailbox = self.routes.get(&job.parent)?;
+        if job.is_use() && self.engine.runs_actors_on_workers() {
+            mailbox.note_caller(&self.worker);
+        }
+        Some(mailbox.clone())
+    }
+
     fn insert(&mut self, parent: Uuid, mailbox: Arc<Mailbox>) {
         if self.routes.len() < MAX_CACHED_ROUTES {
             self.routes.insert(parent, mailbox);
@@ -112,7 +150,7 @@ pub(super) fn send_by_cached_route(
     engine: &Engine,
     job: Job,
 ) -> Result<(), (Job, Option<WorkerId>)> {
-    match with_cache(engine, |cache| (cache.worker, cache.routes.get(&job.parent).cloned())) {
+    match with_cache(engine, |cache| (cache.worker.id, cache.route(&job))) {
         Some((worker, Some(mailbox))) => mailbox.send(job).map_err(|job| (job, Some(worker))),
         Some((worker, None)) => Err((job, Some(worker))),
         None => Err((job, None)),
@@ -130,8 +168,8 @@ pub(crate) fn attach_worker(engine: &Arc<Engine>) {
         return;
     }
     let (worker, inbox) = Worker::new();
-    let cache =
-        RouteCache { engine: engine.clone(), worker: worker.id, routes: HashMap::default() };
+    let weak = WeakWorker { id: worker.id, commands: worker.commands.downgrade() };
+    let cache = RouteCache { engine: engine.clone(), worker: weak, routes: HashMap::default() };
     CACHES.with_borrow_mut(|caches| caches.push(cache));
     engine.supervisor.do_send(Register(worker));
     let guard = CacheGuard(engine.clone());
@@ -153,7 +191,7 @@ impl Drop for CacheGuard {
 pub(super) async fn run(cache: Option<&CacheGuard>, mut inbox: mpsc::UnboundedReceiver<Command>) {
     while let Some(command) = inbox.recv().await {
         match (command, cache) {
-            (Command::Start(task), _) => task.start(),
+            (Command::Start(task, worker), _) => task.start(Some(worker)),
             (Command::CacheRoute(parent, mailbox), Some(CacheGuard(engine))) => {
                 with_cache(engine, |cache| cache.insert(parent, mailbox));
             }

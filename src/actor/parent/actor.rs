@@ -100,16 +100,16 @@ impl ParentActor {
         }
     }
 
+    /// With a store the job only joins the next batch, which starts when the inbox is empty.
     pub(super) fn handle_job(&mut self, mut envelope: Envelope) {
         let is_use = envelope.job().is_use();
-        let (now, answer) = if let State::InMemory(_) = self.state {
-            let now = self.step_in_memory(|parent, step| envelope.job().run(parent, step));
-            (now, self.keep_if_waiting(envelope).map(Envelope::into_job))
-        } else {
-            self.next.envelopes.push(envelope);
-            (self.mailbox.engine.now(), None)
-        };
+        if !matches!(self.state, State::InMemory(_)) {
+            self.last_use = self.last_use.max(is_use.then(|| self.mailbox.engine.now()));
+            return self.next.envelopes.push(envelope);
+        }
+        let now = self.step_in_memory(|parent, step| envelope.job().run(parent, step));
         self.last_use = self.last_use.max(is_use.then_some(now));
+        let answer = self.keep_if_waiting(envelope).map(Envelope::into_job);
         self.advance(now);
         if let Some(job) = answer {
             job.finish();

@@ -1,7 +1,7 @@
 //! The part of a parent's actor that exists only with a store: one batch at a time.
 //!
-//! Jobs that arrive during a batch form the next one. No caller is answered, and no event is sent,
-//! before the store has accepted the batch.
+//! A batch takes all jobs that have arrived, so writes that a request makes together share a commit.
+//! No caller is answered, and no event is sent, before the store has accepted the batch.
 
 use std::{
     mem,
@@ -59,9 +59,12 @@ impl ParentActor {
         true
     }
 
-    /// Drives the batch that is under way or, between batches, the watchers' timer. `Ready` means
-    /// that the actor has advanced, and may have something new to drive.
+    /// Starts or drives a batch or, between batches, drives the watchers' timer. `Ready` means that
+    /// the actor has advanced, and may have something new to drive.
     pub(super) fn poll_store(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if !self.next.is_empty() && !matches!(self.state, State::Syncing(_)) {
+            self.advance(self.mailbox.engine.now());
+        }
         if let State::Syncing(batch) = &mut self.state {
             let synced = ready!(batch.as_mut().poll(cx));
             self.finish_batch(synced);

@@ -1,11 +1,11 @@
 //! The task that runs a parent's actor on a thread.
 //!
 //! The actor has an execution context of its own, because actix's general one is tied to a thread
-//! and is larger than the actor itself. An [`ActorTask`] is `Send`, and its mailbox takes jobs before
-//! the task has reached its thread.
+//! and is larger than the actor itself. An [`ActorTask`] is `Send`: it moves to another thread with
+//! its inbox, so its address stays the same and its messages keep their order.
 
 use std::{
-    pin::Pin,
+    future::poll_fn,
     sync::Arc,
     task::{Context, Poll},
 };
@@ -27,6 +27,7 @@ use crate::{
     actor::{
         Engine,
         mailbox::{Mailbox, ParentMessage},
+        worker::{WeakWorker, WorkerId},
     },
     model::Millis,
 };
@@ -54,28 +55,37 @@ impl ActorTask {
         (Box::new(Self { actor, inbox }), mailbox)
     }
 
-    /// Runs the actor on this thread.
-    pub(in crate::actor) fn start(self: Box<Self>) {
-        tokio::task::spawn_local(self);
+    /// Runs the actor on this thread, which is the worker `home`, until it exits or moves on.
+    pub(in crate::actor) fn start(mut self: Box<Self>, home: Option<WorkerId>) {
+        self.actor.mailbox.affinity.set_home(home);
+        tokio::task::spawn_local(async move {
+            while let Some(worker) = poll_fn(|cx| self.poll(cx)).await {
+                match worker.try_start(self) {
+                    Ok(()) => return,
+                    Err(task) => self = task,
+                }
+            }
+        });
     }
-}
 
-impl Future for ActorTask {
-    type Output = ();
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Self { actor, inbox } = self.get_mut();
+    /// Ready with the worker that the actor wants to move to, or with `None` when it has exited.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<WeakWorker>> {
+        let Self { actor, inbox } = self;
+        let mut context = ParentContext { move_to: None };
         for _ in 0..MESSAGES_PER_POLL {
-            if let State::Exited = actor.state {
-                return Poll::Ready(());
+            if matches!(actor.state, State::Exited) || context.move_to.is_some() {
+                break;
             }
             match inbox.poll_next_unpin(cx) {
-                Poll::Ready(Some(mut message)) => message.handle(actor, &mut ParentContext),
+                Poll::Ready(Some(mut message)) => message.handle(actor, &mut context),
                 _ if actor.poll_store(cx).is_ready() => {}
                 _ => return Poll::Pending,
             }
         }
-        // A stream of messages must not hold up the batch that is under way.
+        if matches!(actor.state, State::Exited) || context.move_to.is_some() {
+            return Poll::Ready(context.move_to);
+        }
+        // A stream of messages must not hold up the store.
         let _ = actor.poll_store(cx);
         cx.waker().wake_by_ref();
         Poll::Pending
@@ -89,17 +99,26 @@ impl Actor for ParentActor {
 impl Handler<ParentMessage> for ParentActor {
     type Result = ();
 
-    fn handle(&mut self, message: ParentMessage, _: &mut ParentContext) {
+    fn handle(&mut self, message: ParentMessage, context: &mut ParentContext) {
         match message {
             ParentMessage::Job(envelope) => self.handle_job(envelope),
             ParentMessage::DeadlineDue => self.handle_deadline_due(),
             ParentMessage::Stop => self.advance(self.mailbox.engine.now()),
+            ParentMessage::MoveTo(worker) => {
+                // A batch and the watchers' timer belong to this thread's runtime.
+                let is_tied = matches!(self.state, State::Syncing(_)) || self.watchers.is_some();
+                if !is_tied && !self.mailbox.affinity.is_home(worker.id) {
+                    context.move_to = Some(worker);
+                }
+            }
         }
     }
 }
 
-/// The context that actix asks of an actor. It is empty: [`State`] says when this one stops.
-pub(in crate::actor) struct ParentContext;
+/// What a handler asks of the task. It cannot ask to stop: [`State`] says when the actor has.
+pub(in crate::actor) struct ParentContext {
+    move_to: Option<WeakWorker>,
+}
 
 impl ActorContext for ParentContext {
     fn stop(&mut self) {}

@@ -108,7 +108,7 @@ impl Supervisor {
         let dedicated = parent.as_u64_pair().0.checked_rem(self.dedicated.len() as u64);
         match dedicated.map(|index| &self.dedicated[index as usize]).or(self.worker(caller)) {
             Some(worker) => worker.start(task),
-            None => task.start(),
+            None => task.start(None),
         }
     }
 
