@@ -20,7 +20,7 @@ impl Engine {
         if self.is_shutting_down() {
             return job.fail(Error::shutting_down());
         }
-        let Err((job, caller)) = worker::send_by_cached_route(self, job) else { return };
+        let Err((job, caller)) = worker::send_directly(self, job) else { return };
         match self.enter_supervisor_queue() {
             Ok(()) => self.supervisor.do_send(Dispatch { job, caller }),
             Err(error) => job.fail(error),

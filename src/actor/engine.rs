@@ -1,14 +1,16 @@
 //! What all actors and handles of one `Sessions` share.
 //!
-//! None of it is session state. What the engine does is in the modules `dispatch`, `step`,
-//! `queries` and `shutdown`.
+//! None of it is session state. What the engine does is in the modules `dispatch`, `creation`,
+//! `step`, `queries` and `shutdown`.
 
-use std::time::Duration;
+use std::{sync::mpsc as blocking, time::Duration};
 
 use actix::Addr;
 use tokio::sync::{broadcast, mpsc, oneshot};
 
-use super::{Stats, Supervisor, clock::Time, shutdown::Shutdown, stats::Counters};
+use super::{
+    Stats, Supervisor, clock::Time, messages::NewParent, shutdown::Shutdown, stats::Counters,
+};
 use crate::{
     metrics::Metrics,
     model::{Event, Millis, Policy},
@@ -36,6 +38,8 @@ pub(crate) struct Engine {
     pub(super) time: Time,
     pub(super) store: Option<Backend>,
     pub(crate) supervisor: Addr<Supervisor>,
+    /// `max_parents` bounds it.
+    pub(super) new_parents: blocking::Sender<NewParent>,
     pub(super) counters: Box<Counters>,
     /// `None` follows the last event.
     pub(super) events: broadcast::Sender<Option<Event>>,

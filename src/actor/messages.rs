@@ -2,11 +2,14 @@
 //!
 //! A parent's actor sends its reports in order, and `Exited` is its last.
 
+use std::sync::Arc;
+
 use actix::Message;
 use uuid::Uuid;
 
 use super::{
     Job, Supervisor,
+    mailbox::Mailbox,
     packed::PackedParent,
     worker::{Worker, WorkerId},
 };
@@ -29,6 +32,14 @@ pub(super) struct Query(pub(super) Box<dyn FnOnce(&mut Supervisor) + Send>);
 #[derive(Message)]
 #[rtype(result = "()")]
 pub(super) struct Register(pub(super) Worker);
+
+/// A parent whose actor a worker has started by itself. The worker has cached the route.
+pub(super) struct NewParent {
+    pub(super) parent: Uuid,
+    pub(super) mailbox: Arc<Mailbox>,
+    pub(super) deadline: Millis,
+    pub(super) worker: WorkerId,
+}
 
 /// What a parent's actor tells the supervisor.
 #[derive(Message)]

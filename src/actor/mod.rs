@@ -15,6 +15,7 @@
 
 mod affinity;
 mod clock;
+mod creation;
 mod dispatch;
 mod engine;
 mod job;

@@ -49,6 +49,8 @@ pub(super) struct Counters {
     parents: AtomicUsize,
     children: AtomicUsize,
     pub(super) bytes: AtomicUsize,
+    /// The supervisor's entries, and the new parents that it has yet to enter.
+    pub(super) held: AtomicUsize,
     pub(super) awake: AtomicUsize,
     pub(super) mailboxes: AtomicUsize,
     pub(super) waiting_on_supervisor: AtomicUsize,

@@ -115,6 +115,7 @@ async fn start_supervisor(
     }
     let (sender, mailbox) = channel::channel(0);
     let (sweeps, sweep_requests) = mpsc::channel(1);
+    let (new_parents, to_enter) = blocking::channel();
     let events = broadcast::Sender::new(settings.event_buffer);
     let supervisor = Addr::new(sender);
     let engine = Arc::new(Engine {
@@ -122,12 +123,13 @@ async fn start_supervisor(
         time,
         store,
         supervisor,
+        new_parents,
         counters: Box::default(),
         events,
         sweeps,
         shutdown,
     });
-    Context::with_receiver(mailbox).run(Supervisor::new(engine.clone(), dedicated));
+    Context::with_receiver(mailbox).run(Supervisor::new(engine.clone(), dedicated, to_enter));
     spawn_local(timers::drive_deadlines(engine.clone()));
     spawn_local(timers::follow_store_clock(engine.clone()));
     spawn_local(timers::sweep_store(engine.clone(), sweep_requests));

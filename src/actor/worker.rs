@@ -17,7 +17,7 @@ use foldhash::HashMap;
 use tokio::sync::mpsc::{self, error::SendError};
 use uuid::Uuid;
 
-use super::{Engine, Job, mailbox::Mailbox, messages::Register, parent::ActorTask};
+use super::{Engine, Job, JobKind, mailbox::Mailbox, messages::Register, parent::ActorTask};
 
 /// Jobs for further parents go through the supervisor each time.
 const MAX_CACHED_ROUTES: usize = 1 << 20;
@@ -102,6 +102,13 @@ impl WeakWorker {
     }
 }
 
+enum Route {
+    Cached(Arc<Mailbox>),
+    /// The job creates its parent.
+    New(Arc<Engine>),
+    Unknown,
+}
+
 struct RouteCache {
     engine: Arc<Engine>,
     worker: WeakWorker,
@@ -109,13 +116,16 @@ struct RouteCache {
 }
 
 impl RouteCache {
-    /// The mailbox that the job is about to be sent to.
-    fn route(&self, job: &Job) -> Option<Arc<Mailbox>> {
-        let mailbox = self.routes.get(&job.parent)?;
+    /// Where the job is about to be sent.
+    fn route(&self, job: &Job) -> Route {
+        if job.kind == JobKind::Create {
+            return Route::New(self.engine.clone());
+        }
+        let Some(mailbox) = self.routes.get(&job.parent) else { return Route::Unknown };
         if job.is_use() && self.engine.runs_actors_on_workers() {
             mailbox.note_caller(&self.worker);
         }
-        Some(mailbox.clone())
+        Route::Cached(mailbox.clone())
     }
 
     fn insert(&mut self, parent: Uuid, mailbox: Arc<Mailbox>) {
@@ -146,15 +156,24 @@ fn with_cache<T>(engine: &Engine, work: impl FnOnce(&mut RouteCache) -> T) -> Op
 }
 
 /// Gives the job back, with the worker that this thread is, if only the supervisor can route it.
-pub(super) fn send_by_cached_route(
-    engine: &Engine,
-    job: Job,
-) -> Result<(), (Job, Option<WorkerId>)> {
-    match with_cache(engine, |cache| (cache.worker.id, cache.route(&job))) {
-        Some((worker, Some(mailbox))) => mailbox.send(job).map_err(|job| (job, Some(worker))),
-        Some((worker, None)) => Err((job, Some(worker))),
-        None => Err((job, None)),
-    }
+pub(super) fn send_directly(engine: &Engine, job: Job) -> Result<(), (Job, Option<WorkerId>)> {
+    // Sending may drop the app's closure, which may make calls, so the cache is not borrowed then.
+    let Some((worker, route)) = with_cache(engine, |cache| (cache.worker.id, cache.route(&job)))
+    else {
+        return Err((job, None));
+    };
+    let sent = match route {
+        Route::Cached(mailbox) => mailbox.send(job),
+        Route::New(engine) => {
+            let parent = job.parent;
+            let mailbox = engine.create_here(job, worker);
+            mailbox
+                .map(|mailbox| with_cache(&engine, |cache| cache.insert(parent, mailbox)))
+                .map(drop)
+        }
+        Route::Unknown => Err(job),
+    };
+    sent.map_err(|job| (job, Some(worker)))
 }
 
 /// Registers this thread with the supervisor if it is an HTTP worker.

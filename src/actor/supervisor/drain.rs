@@ -3,7 +3,7 @@
 //! Jobs that were admitted earlier may still wake a parent, so each is stopped again after every
 //! delivery and every exit.
 
-use std::mem;
+use std::{mem, sync::atomic::Ordering::SeqCst};
 
 use actix::{Context, Handler};
 use uuid::Uuid;
@@ -19,12 +19,13 @@ impl Handler<Drain> for Supervisor {
     type Result = bool;
 
     fn handle(&mut self, _: Drain, _: &mut Context<Self>) -> bool {
+        self.enter_new_parents();
         if !mem::replace(&mut self.is_draining, true) {
             for parent in self.list(None, usize::MAX) {
                 self.stop_if_draining(parent);
             }
         }
-        self.entries.is_empty()
+        self.engine.counters.held.load(SeqCst) == 0
     }
 }
 

@@ -2,7 +2,10 @@
 //!
 //! Only a parent that a store holds, and for which no job waits, is evicted. Nothing is lost by it.
 
-use std::{ops::Bound, sync::atomic::Ordering::Relaxed};
+use std::{
+    ops::Bound,
+    sync::atomic::Ordering::{Relaxed, SeqCst},
+};
 
 use super::registry::{Residence, Retention, Supervisor};
 use crate::{Error, ErrorKind, actor::packed::PackedParent, model::Usage};
@@ -14,7 +17,8 @@ impl Supervisor {
     /// Checks that one more parent fits, evicting an idle one if a store has it.
     pub(super) fn make_room(&mut self) -> Result<(), Error> {
         let settings = &self.engine.settings;
-        let (limit, max) = if self.entries.len() - self.evicting >= settings.max_parents {
+        let held = self.engine.counters.held.load(SeqCst);
+        let (limit, max) = if held - self.evicting >= settings.max_parents {
             ("max_parents", settings.max_parents)
         } else if self.has_too_many_bytes() {
             ("max_total_bytes", settings.max_total_bytes)

@@ -5,12 +5,17 @@
 //!   so no second actor starts meanwhile.
 //! - An entry's `deadline` is the one in `deadlines`, and the counts agree with the entries. Only
 //!   [`Supervisor::remove`] takes an entry out.
+//! - Each handler that looks at the entries first calls [`Supervisor::enter_new_parents`].
 
 use std::{
     collections::BTreeMap,
     fmt,
     ops::Bound,
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::Ordering::{Relaxed, SeqCst},
+        mpsc::Receiver,
+    },
 };
 
 use actix::{Actor, Context, Handler};
@@ -22,7 +27,7 @@ use crate::{
     actor::{
         Engine, Footprint,
         mailbox::Mailbox,
-        messages::{Dispatch, Query, Register},
+        messages::{Dispatch, NewParent, Query, Register},
         packed::PackedParent,
         worker::Worker,
     },
@@ -35,6 +40,7 @@ use crate::{
 pub struct Supervisor {
     pub(crate) engine: Arc<Engine>,
     pub(super) entries: BTreeMap<Uuid, Entry>,
+    new_parents: Receiver<NewParent>,
     /// Jobs for parents whose actors have closed their mailboxes and not exited yet.
     pub(super) parked: HashMap<Uuid, Vec<Dispatch>>,
     pub(super) deadlines: Deadlines,
@@ -94,6 +100,7 @@ impl Handler<Query> for Supervisor {
 
     fn handle(&mut self, Query(query): Query, _: &mut Context<Self>) {
         self.engine.counters.waiting_on_supervisor.fetch_sub(1, Relaxed);
+        self.enter_new_parents();
         query(self);
     }
 }
@@ -107,10 +114,15 @@ impl Handler<Register> for Supervisor {
 }
 
 impl Supervisor {
-    pub(in crate::actor) fn new(engine: Arc<Engine>, dedicated: Vec<Worker>) -> Self {
+    pub(in crate::actor) fn new(
+        engine: Arc<Engine>,
+        dedicated: Vec<Worker>,
+        new_parents: Receiver<NewParent>,
+    ) -> Self {
         Self {
             engine,
             entries: BTreeMap::new(),
+            new_parents,
             parked: HashMap::default(),
             deadlines: Deadlines::default(),
             logins: LoginIndex::default(),
@@ -155,8 +167,30 @@ impl Supervisor {
         retention: Retention,
         deadline: Millis,
     ) {
+        self.engine.counters.held.fetch_add(1, SeqCst);
+        self.insert_counted(parent, residence, retention, deadline, 0);
+    }
+
+    /// Adds the entries of the parents that workers have created since the last message.
+    pub(super) fn enter_new_parents(&mut self) {
+        while let Ok(NewParent { parent, mailbox, deadline, worker }) = self.new_parents.try_recv()
+        {
+            let residence = Residence::Awake(mailbox);
+            self.insert_counted(parent, residence, Retention::Keep, deadline, worker.bit());
+            self.stop_if_draining(parent);
+        }
+    }
+
+    fn insert_counted(
+        &mut self,
+        parent: Uuid,
+        residence: Residence,
+        retention: Retention,
+        deadline: Millis,
+        cached_by: u64,
+    ) {
         let mut entry =
-            Entry { residence, deadline: NEVER, cached_by: 0, retention, owes_deadline: false };
+            Entry { residence, deadline: NEVER, cached_by, retention, owes_deadline: false };
         self.deadlines.reset(parent, &mut entry.deadline, deadline);
         self.entries.insert(parent, entry);
     }
@@ -164,6 +198,7 @@ impl Supervisor {
     /// Removes a parent's entry, its timer and its cached routes.
     pub(super) fn remove(&mut self, parent: Uuid) -> Option<Entry> {
         let mut entry = self.entries.remove(&parent)?;
+        self.engine.counters.held.fetch_sub(1, SeqCst);
         self.deadlines.reset(parent, &mut entry.deadline, NEVER);
         if entry.owes_deadline {
             self.unanswered.remove_one();

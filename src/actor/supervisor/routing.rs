@@ -26,6 +26,7 @@ impl Handler<Dispatch> for Supervisor {
 
     fn handle(&mut self, dispatch: Dispatch, _: &mut Context<Self>) {
         self.engine.counters.waiting_on_supervisor.fetch_sub(1, Relaxed);
+        self.enter_new_parents();
         let parent = dispatch.job.parent;
         self.deliver(dispatch);
         self.stop_if_draining(parent);
@@ -36,6 +37,7 @@ impl Handler<Report> for Supervisor {
     type Result = ();
 
     fn handle(&mut self, report: Report, _: &mut Context<Self>) {
+        self.enter_new_parents();
         match report {
             Report::Deadline { parent, deadline, is_answer } => {
                 self.on_deadline(parent, deadline, is_answer)

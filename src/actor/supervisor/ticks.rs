@@ -72,6 +72,7 @@ impl Handler<Tick> for Supervisor {
         // A command that was sent just as its worker stopped is freed only with the sender, and it
         // may hold a parent.
         self.workers.retain(|worker| !worker.has_stopped());
+        self.enter_new_parents();
         self.evict_excess_bytes();
         MessageResult(self.run_timers())
     }
