@@ -151,6 +151,27 @@ impl Auth {
         Ok(state)
     }
 
+    fn has_stamp_of(&self, login: &Login, accounts: Accounts) -> bool {
+        accounts.stamp.is_none()
+            || accounts.stamp == login.stamp
+            || self.0.sessions.engine().now() < login.is_changing_until
+    }
+
+    /// Whether a new stamp will end the login at its next request. It may never make one.
+    pub(super) async fn is_outdated(
+        &self,
+        login: &Login,
+        asked: &RequestAccounts,
+    ) -> Result<bool, Error> {
+        if login.stamp.is_none() {
+            return Ok(false);
+        }
+        let is_asked = login.identities().all(|principal| asked.get(self, principal).is_some());
+        let lookup = if is_asked { Lookup::Cached } else { Lookup::Fresh };
+        let accounts = self.accounts(&login.principal, &login.aliases, lookup, Some(asked)).await?;
+        Ok(accounts.is_some_and(|accounts| !self.has_stamp_of(login, accounts)))
+    }
+
     /// `None` if one of the accounts is gone.
     pub(super) async fn accounts(
         &self,
@@ -180,11 +201,7 @@ impl Auth {
 impl Subject {
     /// Whether the login's accounts still stand behind it. If not, it ends.
     pub(super) async fn check_accounts(&self, login: &Login) -> Result<bool, Error> {
-        let is_current = |accounts: Accounts| {
-            accounts.stamp.is_none()
-                || accounts.stamp == login.stamp
-                || self.session.sessions().engine().now() < login.is_changing_until
-        };
+        let is_current = |accounts| self.auth.has_stamp_of(login, accounts);
         if self.accounts_of(login, Lookup::Cached).await?.is_some_and(is_current) {
             return Ok(true);
         }
@@ -248,8 +265,8 @@ impl Subject {
         if after == before {
             return Ok(());
         }
-        // A login without a stamp would take the new one for its own.
-        self.revoke_others_where(login, |other| other.stamp.is_none()).await?;
+        // At once, since a login without a stamp would take the new one for its own.
+        self.revoke_all_but(login).await?;
         if login.proof != Proof::Token && self.session.request_state().can_renew().is_ok() {
             self.login_session().call(CallKind::Renew(Renewal::Login(None)), |_| Ok(())).await?;
         }

@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{Auth, Principal};
+use super::{Auth, Principal, RequestAccounts};
 use crate::{
     Error, ErrorKind, SessionId,
     model::{Key, Login, Millis, Parent, ParentKind, Proof, StepContext, to_system_time},
@@ -128,10 +128,11 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
 
 impl Auth {
     /// The principal's logins on all nodes, oldest first, found through an index. Sessions that only
-    /// run as it are not among them. Listing resets no idle timeout.
+    /// run as it are not among them. Neither are logins that a new [stamp](super::Account::stamp)
+    /// has outdated. Listing resets no idle timeout.
     ///
     /// # Errors
-    /// If the store fails, and after shutdown has begun.
+    /// If the store or a realm fails, and after shutdown has begun.
     pub async fn logins(&self, principal: &Principal) -> Result<Vec<LoginInfo>, Error> {
         let engine = self.0.sessions.engine();
         let looks = stream::iter(engine.find_by_login(principal.name()).await?).map(|parent| {
@@ -145,9 +146,14 @@ impl Auth {
         for info in found {
             by_id.entry(info.login.id).and_modify(|known| known.merge(&info)).or_insert(info);
         }
-        Ok(by_id
-            .into_values()
-            .filter(|info| info.is_authenticated || info.outlives_session)
-            .collect())
+        let mut listed = Vec::new();
+        // The logins of one principal nearly always have the same accounts.
+        let asked = RequestAccounts::default();
+        for info in by_id.into_values().filter(|it| it.is_authenticated || it.outlives_session) {
+            if !self.is_outdated(&info.login, &asked).await? {
+                listed.push(info);
+            }
+        }
+        Ok(listed)
     }
 }

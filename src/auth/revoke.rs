@@ -116,21 +116,16 @@ impl Subject {
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated.
     pub async fn revoke_others(&self) -> Result<usize, Error> {
-        self.revoke_others_where(&self.require_authenticated().await?.login, |_| true).await
+        self.revoke_all_but(&self.require_authenticated().await?.login).await
     }
 
-    /// Revokes the principal's other logins that `is_chosen`, and the other places of `login` itself.
-    pub(super) async fn revoke_others_where(
-        &self,
-        login: &Login,
-        is_chosen: fn(&Login) -> bool,
-    ) -> Result<usize, Error> {
+    /// Revokes the principal's other logins, and the other places of `login` itself.
+    pub(super) async fn revoke_all_but(&self, login: &Login) -> Result<usize, Error> {
         let (own, session) = (login.id, self.login_session());
         let own_parent = self.session.read(|session| Ok(session.parent().id)).await?;
         let kept = [Some(own_parent), session.replace_remember_me_token(own).await?];
-        let is_other = move |parent, login: &Login| {
-            if login.id == own { !kept.contains(&Some(parent)) } else { is_chosen(login) }
-        };
+        let is_other =
+            move |parent, login: &Login| login.id != own || !kept.contains(&Some(parent));
         let mut revoked = BTreeSet::new();
         for principal in login.identities() {
             revoked.append(&mut self.auth.revoke_where(principal, is_other).await?);

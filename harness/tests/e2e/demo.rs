@@ -10,12 +10,12 @@ async fn demo() -> Server {
     Server::start("demo", &["--store", "memory"]).await
 }
 
-async fn submit(client: &Client, path: &str, form: &str) -> Response {
+pub(crate) async fn submit(client: &Client, path: &str, form: &str) -> Response {
     let client = client.with_header("Content-Type", "application/x-www-form-urlencoded");
     client.send("POST", path, form).await
 }
 
-async fn log_in(client: &Client, site: &str, account: &str) -> Response {
+pub(crate) async fn log_in(client: &Client, site: &str, account: &str) -> Response {
     let form = format!("account={account}&password={account}");
     submit(client, &format!("/{site}/login"), &form).await
 }

@@ -4,10 +4,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use actix_subsession::{
     Builder, Sessions,
+    auth::{Auth, Principal},
     store::RedisStore,
     test::{Browser, Clock, settle},
 };
-use harness::redis::Redis;
+use harness::{redis::Redis, verification::Anybody};
 use metrics_util::debugging::{DebugValue, DebuggingRecorder};
 
 /// Each series by its name without the prefix, then its labels' values. A histogram gives its count.
@@ -90,6 +91,21 @@ async fn each_call_is_timed_and_each_failure_is_counted_by_its_kind() {
     assert_eq!(figures.get("call_duration_seconds write"), 3);
     assert_eq!(figures.get("call_errors_total too_many_children"), 1);
     assert_eq!(figures.get("call_errors_total ended"), 0);
+}
+
+#[tokio::test]
+async fn checking_a_login_counts_as_a_read() {
+    let mut figures = Figures::default();
+    let sessions = figures.start(Sessions::builder()).await;
+    let auth = Auth::builder(&sessions).realm("shop", Anybody).build().unwrap();
+    let browser = Browser::new(&sessions);
+    let subject = browser.login_verified(&auth, None, Principal::new("shop", "ann")).await.unwrap();
+    let before = figures.get("call_duration_seconds read");
+    subject.identity().await.unwrap();
+    assert_eq!(figures.get("call_duration_seconds read"), before + 1);
+    sessions.shutdown().await.unwrap();
+    subject.require_authenticated().await.unwrap_err();
+    assert_eq!(figures.get("call_errors_total shutting_down"), 1);
 }
 
 #[tokio::test]

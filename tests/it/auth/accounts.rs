@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use actix_subsession::{
     ErrorKind,
-    auth::{Auth, LoginOn},
+    auth::{Auth, LoginOn, WhenCapped},
 };
 use serde_json::json;
 
@@ -57,6 +57,19 @@ async fn a_new_stamp_ends_every_login_but_the_one_that_made_it() {
     user.restart().await;
     assert_eq!(user.me("a").await, "remembered ann");
     assert_eq!(club.auth.logins(&member("ann")).await.unwrap().len(), 1);
+}
+
+#[actix_web::test]
+async fn after_a_reset_the_old_logins_are_not_listed_hold_no_place_and_end_when_they_return() {
+    let club = Club::with(|auth| auth.max_logins(1, WhenCapped::Refuse)).await;
+    let (old, new) = (club.server.client(), club.server.client());
+    old.log_in_for_good("a", "ann").await;
+    assert_eq!(old.me("a").await, "ann");
+    club.members.set_password("ann", "reset");
+    assert!(club.auth.logins(&member("ann")).await.unwrap().is_empty());
+    new.submit("/login?key=a", "ann", "reset", false).await.expect(303);
+    assert_eq!([old.me("a").await, new.me("a").await], ["nobody", "ann"]);
+    assert!(!old.cookies().contains_key(super::site::REMEMBER_COOKIE));
 }
 
 #[actix_web::test]

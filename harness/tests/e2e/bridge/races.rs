@@ -103,3 +103,18 @@ async fn a_login_at_another_site_lets_a_slow_write_through() {
     race.run("/shop/slow/write", ("POST", "/admin/login", r#""clerk""#)).await.expect(200);
     assert_eq!(race.browser.get("/shop/flash").await.json(), "late");
 }
+
+#[actix_web::test]
+async fn a_double_click_on_a_login_keeps_the_cart_and_the_other_login() {
+    let race = Race::new(LogoutBehavior::PurgeSession).await;
+    race.browser.put("/admin/cart", r#""toner""#).await.expect(200);
+    let first_click = race.browser.with_copied_cookies();
+    for browser in [&first_click, &race.browser] {
+        browser.send("POST", "/admin/login", r#""clerk""#).await.expect(200);
+    }
+    for browser in [&race.browser, &first_click] {
+        assert_eq!(browser.get("/admin/me").await.body, "clerk");
+        assert_eq!(browser.get("/shop/me").await.body, "customer");
+        assert_eq!(browser.get("/admin/cart").await.json(), json!(["toner"]));
+    }
+}

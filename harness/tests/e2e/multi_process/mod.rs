@@ -6,6 +6,7 @@ mod contents;
 mod costs;
 mod deployments;
 mod file;
+mod logins;
 mod nodes;
 mod outages;
 mod sentinel;

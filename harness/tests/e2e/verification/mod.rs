@@ -16,6 +16,7 @@ mod faults;
 mod interleavings;
 mod linearizability;
 mod model;
+mod partial_logins;
 mod stress;
 
 use actix_subsession::{Session, SessionId};
