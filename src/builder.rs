@@ -9,7 +9,8 @@ use crate::{
     store::{AnyStore, Store},
 };
 
-/// Sets up [`Sessions`]. Settings are checked by [`start`](Self::start).
+/// Sets up [`Sessions`]. Get one from [`Sessions::builder`], and finish with
+/// [`start`](Self::start), which checks the settings.
 #[must_use]
 pub struct Builder {
     config: Config,
@@ -33,7 +34,8 @@ impl Builder {
         Self { config: Config::default(), store: None, clock: None, birth_hook: None }
     }
 
-    /// Replaces every setting that a [`Config`] holds. Call other methods after it to override it.
+    /// Replaces all settings with those in `config`. To override one of them, call its method
+    /// afterwards.
     pub fn config(mut self, config: Config) -> Self {
         self.config = config;
         self
@@ -53,8 +55,8 @@ impl Builder {
 
     /// Lets `hook` add a child's first attributes from its key. A fork does not run it.
     ///
-    /// It also runs whenever a child that does not exist yet is read, so it should be quick and have no other
-    /// effect. If it fails or panics, that call fails.
+    /// The hook also runs whenever a child that does not exist yet is read, so it should be quick
+    /// and have no other effect. If the hook fails or panics, the call on the session fails.
     pub fn on_birth(
         mut self,
         hook: impl Fn(&str, &mut Transaction<'_>) -> Result<(), Error> + Send + Sync + 'static,
@@ -64,17 +66,21 @@ impl Builder {
     }
 
     setters! {
-        /// How long a child lives unused; `None` is no limit. Default: 15 minutes.
+        /// How long a child lives unused; `None` is no limit. A child also ends with its parent, so
+        /// raise [`parent_idle`](Self::parent_idle) too. Default: 15 minutes.
         child_idle(timeout: impl Into<Option<Duration>>);
         /// How long a parent lives with neither it nor a child used; `None` is no limit. Default:
         /// 40 minutes.
         parent_idle(timeout: impl Into<Option<Duration>>);
-        /// How long a parent lives however much it is used; `None` is no limit. Default: 24 hours.
+        /// How long a session lives however much it is used; `None` is no limit. It counts from the
+        /// session's login, or without a login from the browser's first write or latest login.
+        /// Default: 24 hours.
         lifetime(timeout: impl Into<Option<Duration>>);
         /// How long a login is remembered when the user asks for that. Default: 30 days.
         remember_for(span: Duration);
-        /// How long after a renewal a request with the old token is kept from starting a session,
-        /// whose cookie would overwrite the new one. Default: 10 seconds.
+        /// How long requests that still carry a replaced token are recognised. During that time
+        /// their writes fail with HTTP 409 rather than start a new parent, whose cookie would
+        /// overwrite the new one. A double click can also repeat its login. Default: 10 seconds.
         renewal_grace(span: Duration);
         /// How long a parent's actor runs without a call before it stops and its state is stored
         /// compactly; `None` is for ever. This saves memory and makes the next call a little slower.
@@ -96,8 +102,8 @@ impl Builder {
         max_key_bytes(bytes: usize);
         /// The most children of one parent. One more fails with HTTP 429. Default: 256.
         max_children(count: usize);
-        /// The most bytes in one parent, with names and children. A write past it fails with
-        /// HTTP 413. Default: 1 MiB.
+        /// The most bytes in one parent and all its children, counting attribute names too. A write
+        /// past it fails with HTTP 413. Default: 1 MiB.
         max_parent_bytes(bytes: usize);
         /// The deepest nesting of a value. A deeper one fails with HTTP 413. Default: 127, which is
         /// also the most, since serde_json reads no deeper.
@@ -105,19 +111,23 @@ impl Builder {
         /// The most parents in memory. Past it a new one fails with HTTP 503, unless an idle one
         /// can be unloaded to the store. Default: 1,000,000.
         max_parents(count: usize);
-        /// The most bytes of sessions in memory; past it, as for `max_parents`. Parents that exist
-        /// may grow on by a quarter of it, or by `max_parent_bytes` if that is more. Default: 2 GiB.
+        /// The most bytes of all sessions in memory. Past it, a new parent is treated as past
+        /// [`max_parents`](Self::max_parents). Existing parents can still grow until the total is a
+        /// quarter over, or `max_parent_bytes` over if that is more. Default: 2 GiB.
         max_total_bytes(bytes: usize);
-        /// The most calls waiting on one parent. As many again may wait for its sessions to end.
-        /// One more fails with HTTP 503. Default: 1,024.
+        /// The most calls that may wait on one parent. One more fails with HTTP 503. Calls to
+        /// [`Session::ended`](crate::Session::ended) are counted apart, with the same limit.
+        /// Default: 1,024.
         max_waiting_per_parent(count: usize);
-        /// The most calls waiting to be routed. One more fails with HTTP 503. Default: 65,536.
+        /// The most calls that may wait to be routed to their parent. One more fails with HTTP 503.
+        /// Default: 65,536.
         max_waiting_on_supervisor(count: usize);
         /// How many events a subscriber may fall behind, rounded up to a power of two.
         /// Default: 16,384.
         event_buffer(count: usize);
-        /// Runs the parents on threads of their own, for apps whose handlers block. Default: 0,
-        /// which runs each on the HTTP worker that first asked for it and saves a thread switch.
+        /// Runs the sessions on this many threads of their own, for apps whose handlers block.
+        /// Default: 0, which runs sessions on the HTTP workers and saves a thread switch for each
+        /// call.
         dedicated_threads(count: usize);
         /// The cookie's name and attributes.
         cookie(cookie: CookieConfig);
@@ -127,7 +137,7 @@ impl Builder {
     /// It logs a warning for each timeout that another one cuts short.
     ///
     /// # Errors
-    /// `Setup`, with the remedy, if a setting is wrong or the store does not open.
+    /// `Setup` if a setting is wrong or the store does not open. The message says how to fix it.
     pub async fn start(self) -> Result<Sessions, Error> {
         self.config.validate()?;
         let cookie = self.config.cookie.build(self.config.lifetime)?;

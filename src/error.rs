@@ -18,8 +18,8 @@ struct Details {
 
 macro_rules! kinds {
     ($($(#[$doc:meta])* $kind:ident = $status:literal $name:literal,)*) => {
-        /// The kinds of [`Error`]. Each but [`OutcomeUnknown`](Self::OutcomeUnknown) means that the
-        /// failed change did not happen.
+        /// The kinds of [`Error`]. Every kind except [`OutcomeUnknown`](Self::OutcomeUnknown) means
+        /// that the failed change did not happen.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[non_exhaustive]
         pub enum ErrorKind {
@@ -52,7 +52,7 @@ kinds! {
     NotFound = 404 "not_found",
     /// The token was replaced by another request.
     Renewed = 409 "renewed",
-    /// A fork's target is a live child.
+    /// A fork was asked for under the key of a child that exists.
     AlreadyExists = 409 "already_exists",
     /// A transaction gave up with [`Error::aborted`].
     Aborted = 409 "aborted",
@@ -60,13 +60,13 @@ kinds! {
     Ended = 410 "ended",
     /// A parent would hold too many bytes, or a value is nested too deeply.
     TooLarge = 413 "too_large",
-    /// The parent has as many children as it may.
+    /// The parent already has `max_children`.
     TooManyChildren = 429 "too_many_children",
-    /// The principal has as many logins as it may.
+    /// The principal already has `max_logins`.
     TooManyLogins = 429 "too_many_logins",
     /// A value could not be written as JSON, or read as the type asked for.
     Value = 500 "value",
-    /// The call needs a new token, and there is no response left to carry it.
+    /// The call needs to set a cookie, but the response has already been sent.
     NoResponse = 500 "no_response",
     /// A closure or hook panicked.
     Panicked = 500 "panicked",

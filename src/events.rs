@@ -9,8 +9,9 @@ use crate::Event;
 
 /// A subscription to events, from [`Sessions::events`](crate::Sessions::events).
 ///
-/// The events of one parent come in order. A subscriber that falls more than `event_buffer` behind
-/// holds nothing up: it loses the oldest and is told how many.
+/// The events of one parent come in order. A slow subscriber delays nobody. If it falls more than
+/// [`event_buffer`](crate::Builder::event_buffer) events behind, it loses the oldest and is told
+/// how many.
 #[derive(Debug)]
 pub struct Events(Option<Receiver<Option<Event>>>);
 

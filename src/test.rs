@@ -1,4 +1,5 @@
-//! For testing an app: seed a session, log it in, attach it to a request, advance the clock.
+//! Helpers for testing an app: fill a session, log it in, attach it to a request, and advance the
+//! clock.
 //!
 //! ```
 //! use std::time::Duration;
@@ -36,11 +37,13 @@ pub use browser::Browser;
 pub use crate::actor::{Clock, Footprint};
 use crate::{Error, Sessions};
 
-/// Waits until the timers have handled all that is due: expired sessions have ended and sent their
-/// events, and idle parents sleep. Returns what is then still held.
+/// Waits until the timers have handled all that is due, so that expired sessions have ended and
+/// sent their events, and idle parents have gone to sleep. Call it after [`Clock::advance`].
+/// Returns counts of what the process still holds.
 ///
 /// # Errors
 /// After shutdown has begun.
+#[doc(alias = "flush", alias = "run_timers", alias = "quiesce")]
 pub async fn settle(sessions: &Sessions) -> Result<Footprint, Error> {
     sessions.engine().settle().await
 }

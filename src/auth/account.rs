@@ -30,8 +30,8 @@ pub struct Account {
 }
 
 impl Account {
-    /// An account that exists. It has no stamp, no user and no second factor, and its grants are
-    /// those of [`Realm::grants`](super::Realm::grants).
+    /// An account that exists, with no stamp, no user value and no second factor. Its roles and
+    /// permissions come from [`Realm::grants`](super::Realm::grants).
     pub fn new() -> Self {
         Self::default()
     }
@@ -40,7 +40,8 @@ impl Account {
         Self { is_placeholder: true, ..Self::new() }
     }
 
-    /// Its roles and permissions, which spares the call of [`Realm::grants`](super::Realm::grants).
+    /// Sets the roles and permissions, so that [`Realm::grants`](super::Realm::grants) need not be
+    /// called.
     pub fn grants(mut self, grants: Grants) -> Self {
         (self.grants, self.is_placeholder) = (Some(Arc::new(grants)), false);
         self
@@ -49,9 +50,9 @@ impl Account {
     /// A text that changes whenever the account's logins should end, such as its password's hash.
     /// Only a hash of it is stored.
     ///
-    /// When it changes, each login and API token of the account ends at its next request, except
-    /// one that made the change through [`Subject::change_account`]. A login from before the realm
-    /// gave stamps takes the first stamp that it sees.
+    /// When the stamp changes, each login and API token of the account ends at its next request.
+    /// Only a login that made the change through [`Subject::change_account`] stays. A login that
+    /// was made before the realm gave stamps takes the first stamp that it sees.
     pub fn stamp(mut self, stamp: impl AsRef<str>) -> Self {
         self.stamp = Some(Fingerprint::of(["stamp", stamp.as_ref()]));
         self.is_placeholder = false;
@@ -240,7 +241,7 @@ impl Subject {
     /// Runs `change`, which may give the account another [stamp](Account::stamp), as a new password
     /// does. This login stays, under new cookies. The account's other logins and its API tokens end.
     ///
-    /// It returns what `change` does. The change should take less than a minute.
+    /// Returns the output of `change`, which should take less than a minute.
     ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated; `change` has not run then.

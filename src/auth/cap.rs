@@ -12,13 +12,15 @@ use uuid::Uuid;
 use super::{Auth, LoginInfo, Principal};
 use crate::{Error, ErrorKind, model::Login};
 
-/// What happens to a login of a principal that has all the logins that it may have.
+/// What happens to a new login when its principal already has
+/// [`max_logins`](super::AuthBuilder::max_logins).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum WhenCapped {
-    /// It fails with 429, unless it can take the place of a login whose token was never used.
+    /// The new login fails with 429, unless it can take the place of a login whose token was never
+    /// used.
     Refuse,
-    /// It succeeds, and the oldest is revoked.
+    /// The new login succeeds, and the oldest login is revoked.
     EndOldest,
 }
 

@@ -5,59 +5,62 @@ use std::{sync::Arc, time::SystemTime};
 use super::{LoginId, Principal};
 use crate::model::{Login, Proof, to_system_time};
 
-/// Who a [`Subject`](super::Subject) was when it was asked.
+/// A snapshot of a [`Subject`](super::Subject)'s login: who is logged in, since when, and how.
 #[derive(Debug, Clone)]
 pub struct Identity {
     pub(super) login: Arc<Login>,
 }
 
 impl Identity {
-    /// The principal in effect: the last one assumed, or else the real one.
+    /// The principal that checks go by. That is the one that logged in, unless the subject
+    /// [runs as](super::Subject::run_as) another.
     pub fn principal(&self) -> &Principal {
         self.login.assumed.last().unwrap_or(&self.login.principal)
     }
 
-    /// The principal that logged in, whoever it runs as.
+    /// The principal that logged in, even while the subject runs as another.
     pub fn real_principal(&self) -> &Principal {
         &self.login.principal
     }
 
-    /// The real principal's accounts in the further realms that accepted its credentials.
+    /// The same user's accounts in other realms that also accepted the credentials. See
+    /// [`Strategy`](super::Strategy).
     pub fn aliases(&self) -> &[Principal] {
         &self.login.aliases
     }
 
-    /// The principals that it runs as, in the order in which they were assumed.
+    /// The principals that the subject runs as, in the order of the calls to
+    /// [`run_as`](super::Subject::run_as).
     pub fn assumed(&self) -> &[Principal] {
         &self.login.assumed
     }
 
-    /// Whether it logged in during this session. If not, it is only remembered.
+    /// Whether the user logged in during this session. If not, the user is only remembered.
     pub fn is_authenticated(&self) -> bool {
         self.login.is_authenticated()
     }
 
-    /// Whether it is known from the remember-me cookie alone.
+    /// Whether the user is known from the remember-me cookie alone.
     pub fn is_remembered(&self) -> bool {
         !self.is_authenticated()
     }
 
-    /// When it last proved who it is.
+    /// When the user last logged in.
     pub fn authenticated_at(&self) -> SystemTime {
         to_system_time(self.login.authenticated)
     }
 
-    /// Whether it gave a second factor when it logged in.
+    /// Whether the user gave a second factor at that login.
     pub fn has_second_factor(&self) -> bool {
         self.login.proof == Proof::TwoFactors
     }
 
-    /// Whether it is known by an [API token](super::Auth::token).
+    /// Whether the login is an [API token](super::Auth::token).
     pub fn is_token(&self) -> bool {
         self.login.proof == Proof::Token
     }
 
-    /// This login among those that [`Auth::logins`](super::Auth::logins) lists.
+    /// The id under which [`Auth::logins`](super::Auth::logins) lists this login.
     pub fn login_id(&self) -> LoginId {
         LoginId(self.login.id)
     }

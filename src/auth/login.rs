@@ -11,20 +11,23 @@ use crate::{
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Remember {
-    /// It ends with the session, unless the same principal is remembered here already. That
-    /// login then stays remembered until its old deadline.
+    /// The login ends with the session. If the same principal is already remembered for this
+    /// session, that stays so until its old deadline.
     No,
-    /// The server keeps it for [`remember_for`](crate::Builder::remember_for), behind a second
-    /// cookie. Once the session is gone, the subject is remembered and not authenticated.
+    /// The server keeps the login for [`remember_for`](crate::Builder::remember_for), and sets a
+    /// second cookie for it. Once the session is gone, the subject is remembered but not
+    /// authenticated.
     Yes,
 }
 
 impl Subject {
-    /// Has the realms check `credentials`, and then does what [`login_verified`](Self::login_verified) does.
+    /// Logs in with `credentials`. If the realms accept them, it goes on like
+    /// [`login_verified`](Self::login_verified), and can fail in the same ways.
     ///
     /// # Errors
-    /// `Unauthenticated`, alike for an unknown account and a wrong secret, and `Unavailable` if a
-    /// realm that could have changed the outcome failed. An earlier login then stays.
+    /// `Unauthenticated` for an unknown account and for a wrong password alike. `Unavailable` if a
+    /// realm failed whose answer could have changed the outcome. An earlier login stays in both
+    /// cases.
     pub async fn login(
         &self,
         credentials: Credentials,
@@ -39,19 +42,25 @@ impl Subject {
 
     /// Logs in a principal that the app has verified itself, as with OAuth or a passkey.
     ///
-    /// One step creates the session, sets the login and [renews](crate::Session::renew_for_login) the token.
-    /// The
-    /// attributes stay, unless the session was another principal's, or has no login and its parent
-    /// is another principal's.
+    /// It creates the session, sets the login and
+    /// [replaces the token](crate::Session::renew_for_login), all in one step.
+    ///
+    /// The session keeps its attributes, unless another principal was logged in there. A child
+    /// without a login also loses them if another principal is logged in on its parent.
     ///
     /// # Errors
-    /// `Unauthenticated` if the realm says that the account is gone, and `Forbidden` if it needs a
-    /// [second factor](Self::begin_login_verified).
-    /// `TooManyLogins` at the cap; `Setup` if the [`Auth`](super::Auth) lacks the principal's realm;
-    /// `InvalidInput` for [`Remember::Yes`] with a token in a header; `NoResponse` if the response
-    /// has been sent; `Renewed` if another request has just replaced the token. With these, nothing
-    /// has changed. `Ended` if the session ended meanwhile, as when a login that raced with this one
-    /// took the last place under the cap. `OutcomeUnknown` if the store failed in a later step.
+    /// With these errors, nothing has changed:
+    ///
+    /// - `Unauthenticated` if the realm says that the account is gone.
+    /// - `Forbidden` if the account needs a [second factor](Self::begin_login_verified).
+    /// - `TooManyLogins` at the cap.
+    /// - `Setup` if the [`Auth`](super::Auth) does not have the principal's realm.
+    /// - `InvalidInput` for [`Remember::Yes`] when the token travels in a header.
+    /// - `NoResponse` if the response has been sent.
+    /// - `Renewed` if another request has just replaced the token.
+    ///
+    /// `Ended` means that the session ended meanwhile, as when a racing login took the last place
+    /// under the cap. `OutcomeUnknown` means that the store failed in a later step.
     pub async fn login_verified(
         &self,
         principal: Principal,
@@ -75,9 +84,10 @@ impl Subject {
         self.establish(Checked { proof, ..checked }, remember).await
     }
 
-    /// Ends the session that holds the login, with its attributes and assumed principals, and
-    /// forgets it if it was remembered. Any other session with the same login ends too. It is no
-    /// error if nobody is logged in. It goes on if the future is dropped.
+    /// Logs out. The session that holds the login ends, with its attributes, and the login is no
+    /// longer remembered. Any other session with the same login ends too.
+    ///
+    /// It is not an error if nobody is logged in. The logout goes on if the future is dropped.
     ///
     /// # Errors
     /// `OutcomeUnknown` if a later step fails after something has ended. It is safe to repeat.
@@ -85,8 +95,9 @@ impl Subject {
         self.login_session().invalidate().await
     }
 
-    /// Acts as `principal`, with its grants alone, until [`release_run_as`](Self::release_run_as).
-    /// It renews the token, and leaves the attributes as they are.
+    /// Acts as `principal`, with only that principal's roles and permissions, until
+    /// [`release_run_as`](Self::release_run_as). It replaces the token, and leaves the attributes
+    /// as they are.
     ///
     /// **Check first that the subject may do so**: this call asks no realm.
     ///
@@ -99,8 +110,8 @@ impl Subject {
         self.change_assumed(&identity, move |assumed| assumed.push(principal.clone())).await
     }
 
-    /// Stops acting as the principal that was assumed last, renews the token, and returns that
-    /// principal. `None`, and no change, if there is none.
+    /// Undoes the last [`run_as`](Self::run_as), replaces the token, and returns the principal that
+    /// was assumed. If there is none, it returns `None` and changes nothing.
     ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated; `NoResponse` if the response has been sent.

@@ -33,7 +33,8 @@ impl FromStr for LoginId {
     }
 }
 
-/// The metadata of one login of a principal. A session's login and its remembered copy are one.
+/// One login of a principal, from [`Auth::logins`]. A login and its remembered copy are listed
+/// once.
 #[derive(Debug, Clone)]
 pub struct LoginInfo {
     login: Arc<Login>,
@@ -52,12 +53,13 @@ impl LoginInfo {
         LoginId(self.login.id)
     }
 
-    /// The site: the key of the child that it was made on; `None` for a parent.
+    /// The key of the child that logged in, or `None` for a parent.
     pub fn key(&self) -> Option<&str> {
         self.key.as_ref().map(Key::as_str)
     }
 
-    /// The session that used it last; `None` if it is only remembered and has none.
+    /// The session that used the login last. `None` if the login is only remembered and has no
+    /// session.
     pub fn session_id(&self) -> Option<&SessionId> {
         self.session.as_ref()
     }
@@ -127,9 +129,10 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
 }
 
 impl Auth {
-    /// The principal's logins on all nodes, oldest first, found through an index. Sessions that only
-    /// run as it are not among them. Neither are logins that a new [stamp](super::Account::stamp)
-    /// has outdated. Listing resets no idle timeout.
+    /// Lists the principal's logins on all nodes, oldest first, without resetting any idle timeout.
+    ///
+    /// The list leaves out sessions that only [run as](super::Subject::run_as) the principal, and
+    /// logins that a new [stamp](super::Account::stamp) has outdated.
     ///
     /// # Errors
     /// If the store or a realm fails, and after shutdown has begun.

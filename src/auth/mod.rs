@@ -1,7 +1,12 @@
-//! A login for each session: realms, roles, permissions, URL rules and revocation.
+//! A login for each session, with roles, permissions, URL rules and revocation.
+//!
+//! A [`Realm`] is your source of accounts, and a [`Principal`] is one account in it. An [`Auth`]
+//! holds one site's realms and settings. A handler takes a [`Subject`] to log in, log out and ask
+//! who is logged in. [`Rules`] and [`Require`] are middlewares that guard routes. The
+//! [guide](crate::guide#3-a-login) builds a login step by step.
 //!
 //! ```
-//! use actix_subsession::{Select, Sessions, auth::*};
+//! use actix_subsession::{CrossOriginProtection, Select, Sessions, auth::*};
 //! use actix_web::{App, HttpResponse, Result, web};
 //!
 //! struct Staff;
@@ -38,7 +43,7 @@
 //!     .wrap(sessions.middleware().select(Select::fixed("admin")))
 //!     .route("/login", web::post().to(login))
 //!     .route("/report", web::get().to(async || "the report"));
-//! let app = App::new().service(admin);
+//! let app = App::new().service(admin).wrap(CrossOriginProtection::new());
 //! # use actix_web::test;
 //! # let app = test::init_service(app).await;
 //! # let request = test::TestRequest::with_uri("/admin/report").to_request();

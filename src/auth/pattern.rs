@@ -8,8 +8,9 @@ use crate::{Error, ErrorKind};
 /// segments, so `/admin/**` also matches `/admin`. Case and every slash matter. Matching takes at
 /// most the path's length times the pattern's.
 ///
-/// Parsing refuses with `InvalidInput` what would not mean what it seems to: a pattern that does
-/// not start with `/`, an empty segment before the last, `**` inside a segment, and actix's `{name}`.
+/// Parsing fails with `InvalidInput` for a pattern that does not start with `/`, an empty segment
+/// before the last, `**` inside a segment, and actix's `{name}`. None of these would mean what it
+/// seems to.
 ///
 /// ```
 /// # use actix_subsession::auth::PathPattern;
@@ -22,7 +23,7 @@ use crate::{Error, ErrorKind};
 pub struct PathPattern(String);
 
 impl PathPattern {
-    /// Whether the whole of `path` fits. Nothing in it is decoded or normalised.
+    /// Whether the whole of `path` matches. The path is not decoded or normalised.
     pub fn matches(&self, path: &str) -> bool {
         matches(&self.0, path)
     }

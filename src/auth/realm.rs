@@ -14,15 +14,17 @@ pub type RealmError = Box<dyn StdError + Send + Sync>;
 ///
 /// Its calls run on the caller's thread, so hash passwords with `web::block`.
 pub trait Realm: Send + Sync + 'static {
-    /// Returns the account's name if the credentials are right, in the one spelling by which the
-    /// realm knows it. An unknown account and a wrong secret are both `None`, and should take the
-    /// same time.
+    /// Returns the account's name if the credentials are right. Always return the same spelling,
+    /// whatever the user typed, since logins are listed and revoked by that name.
+    ///
+    /// Return `None` for an unknown account and for a wrong password, and take the same time for
+    /// both.
     ///
     /// By default it accepts nobody, which suits a realm that only
     /// [`login_verified`](super::Subject::login_verified) uses.
     ///
     /// # Errors
-    /// Only if the realm cannot tell.
+    /// Only if the realm cannot answer, as when its database is down. The request then gets a 503.
     fn authenticate(
         &self,
         _credentials: &Credentials,
@@ -30,11 +32,11 @@ pub trait Realm: Send + Sync + 'static {
         async { Ok(None) }
     }
 
-    /// Returns what the account `name` may do now. One that no longer exists has no grants, which
-    /// is the default for all.
+    /// Returns the roles and permissions that the account `name` has now. Return none for an
+    /// account that no longer exists. By default no account has any.
     ///
     /// # Errors
-    /// Only if the realm cannot tell.
+    /// Only if the realm cannot answer, as when its database is down. The request then gets a 503.
     fn grants(&self, _name: &str) -> impl Future<Output = Result<Grants, RealmError>> + Send {
         async { Ok(Grants::new()) }
     }
@@ -50,7 +52,7 @@ pub trait Realm: Send + Sync + 'static {
     /// after it has read the stamp. An old password can then never get the stamp of a new one.
     ///
     /// # Errors
-    /// Only if the realm cannot tell.
+    /// Only if the realm cannot answer, as when its database is down. The request then gets a 503.
     fn account(
         &self,
         _name: &str,
@@ -88,8 +90,8 @@ impl Credentials {
         Self { account: account.into(), secret: secret.into(), realm: None }
     }
 
-    /// Shows them to the realm called `realm` alone, whatever the [`Strategy`], unless that is
-    /// [`All`](Strategy::All).
+    /// Has only the realm called `realm` check these credentials. With [`Strategy::All`], every
+    /// realm still has to accept them.
     #[must_use]
     pub fn for_realm(mut self, realm: impl Into<String>) -> Self {
         self.realm = Some(realm.into());
@@ -101,7 +103,7 @@ impl Credentials {
         &self.account
     }
 
-    /// The secret.
+    /// The password or other secret.
     pub fn secret(&self) -> &str {
         &self.secret
     }

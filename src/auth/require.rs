@@ -7,12 +7,13 @@ use std::{fmt::Display, time::Duration};
 use super::{Identity, Permission, Subject, login_page::LoginPage, subject::permit_if};
 use crate::{Error, ErrorKind, model::millis};
 
-/// What a request must meet: one of the [`Rules`](super::Rules), or by itself a guard to `wrap`
-/// around a scope, a resource or a route, inside the session middleware.
+/// The login that a request needs. Use it in [`Rules`](super::Rules), or by itself as a middleware
+/// around a scope, a resource or a route. It must run inside the session middleware.
 ///
-/// Every demand that is added must hold. Without a fitting login the answer is a 401, or for a
-/// browser a redirect to the login page. A login that lacks a role or permission gets a 403. What a
-/// login opens is marked `Cache-Control: no-store`, unless the handler sets that header.
+/// Each method adds a demand, and all demands must hold. Without a suitable login the answer is a
+/// 401, or for a browser a redirect to the login page. A login that lacks a role or permission gets
+/// a 403. A response that needed a login gets `Cache-Control: no-store`, unless the handler sets
+/// that header.
 ///
 /// ```
 /// # use std::time::Duration;
@@ -57,18 +58,18 @@ impl Require {
         }
     }
 
-    /// Lets everybody in, without a look at the session. A demand on the login that is added to it
-    /// makes it [`authenticated`](Self::authenticated).
+    /// Lets everybody in, without a look at the session. Adding a demand such as
+    /// [`role`](Self::role) turns it into [`authenticated`](Self::authenticated).
     pub fn anonymous() -> Self {
         Self::at(Level::Anonymous)
     }
 
-    /// A principal that logged in during this session.
+    /// Demands a principal that logged in during this session, or that has an API token.
     pub fn authenticated() -> Self {
         Self::at(Level::Authenticated)
     }
 
-    /// A principal that is authenticated or only remembered.
+    /// Demands a principal that is authenticated or only remembered.
     pub fn authenticated_or_remembered() -> Self {
         Self::at(Level::Remembered)
     }
@@ -80,23 +81,24 @@ impl Require {
         self
     }
 
-    /// The principal in effect, or one of its aliases, is of this realm. A login from another
-    /// counts as none. Of several realms, each must hold.
+    /// Demands that the principal, or one of its [aliases](Identity::aliases), belongs to this
+    /// realm. A login from another realm counts as no login. If you name several realms, the login
+    /// must belong to each.
     pub fn realm(mut self, realm: impl Into<String>) -> Self {
         self.realms.push(realm.into());
         self.with_login()
     }
 
-    /// The principal has this role.
+    /// Demands this role.
     pub fn role(mut self, role: impl Into<String>) -> Self {
         self.roles.push(role.into());
         self.with_login()
     }
 
-    /// The principal has a permission that implies this one, given as text or as a [`Permission`].
+    /// Demands a permission that implies this one, which is given as text or as a [`Permission`].
     ///
     /// # Panics
-    /// If the text is no permission.
+    /// If the text is not a valid permission.
     pub fn permission(
         mut self,
         permission: impl TryInto<Permission, Error: Display> + Display,
@@ -107,16 +109,16 @@ impl Require {
         self.with_login()
     }
 
-    /// The principal is authenticated, and logged in no longer ago than `span`. Of several spans,
-    /// the shortest counts. An API token never meets this, however new it is.
+    /// Demands an authenticated login that is at most `span` old. If you call it several times, the
+    /// shortest time counts. An API token never meets this, however new it is.
     pub fn within(mut self, span: Duration) -> Self {
         self.within = Some(self.within.map_or(span, |earlier| earlier.min(span)));
         self.level = Level::Authenticated;
         self
     }
 
-    /// The principal is authenticated, and gave a second factor when it logged in. Add
-    /// [`within`](Self::within) to demand a recent one.
+    /// Demands an authenticated login that gave a second factor. Add [`within`](Self::within) to
+    /// demand a recent one.
     pub fn second_factor(mut self) -> Self {
         (self.needs_second_factor, self.level) = (true, Level::Authenticated);
         self
@@ -128,7 +130,7 @@ impl Require {
         self
     }
 
-    /// The check moves no idle clock, for a route that is polled.
+    /// Keeps the check from resetting the idle timeout, for a route that is polled.
     pub fn passive(mut self) -> Self {
         self.is_passive = true;
         self
@@ -138,7 +140,7 @@ impl Require {
     /// `Auth`.
     ///
     /// # Panics
-    /// If it is no path.
+    /// If `path` is not a path.
     pub fn login_page(mut self, path: impl Into<String>) -> Self {
         let page = LoginPage(path.into());
         page.check().unwrap_or_else(|error| panic!("{error}"));

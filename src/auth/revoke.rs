@@ -16,8 +16,9 @@ use crate::{
 const PAGE: usize = 1024;
 
 impl Auth {
-    /// Ends the session that holds this login, and forgets it if it was remembered. Returns whether
-    /// the principal had such a login, so an id from a user can end no one else's.
+    /// Revokes one login: its session ends, and it is no longer remembered. Returns whether
+    /// `principal` had such a login. An id that a user sends can therefore not end somebody else's
+    /// login.
     ///
     /// # Errors
     /// If the store fails, and after shutdown has begun. It is safe to repeat.

@@ -10,10 +10,10 @@ use crate::{Error, ErrorKind};
 /// URL rules, as a middleware to `wrap` inside the session middleware. The first rule whose pattern
 /// matches decides, and a path that none matches gets a 403.
 ///
-/// Patterns are held against the whole path in the form that actix routes on: decoded, except for
-/// `%2F`, `%25` and `%2B`. Since a `NormalizePath` may yet change it, the request must also pass
-/// with its repeated slashes merged, and without a trailing one. A `.` or `..` segment, which no browser sends,
-/// gets a 400.
+/// Each pattern is matched against the whole path, in the form that actix routes on: decoded,
+/// except for `%2F`, `%25` and `%2B`. A `NormalizePath` may still change the path, so the request
+/// must also pass with its repeated slashes merged, and without a trailing slash. A `.` or `..`
+/// segment, which no browser sends, gets a 400.
 ///
 /// ```
 /// # use actix_subsession::auth::{Require, Rules};
@@ -27,7 +27,7 @@ use crate::{Error, ErrorKind};
 pub struct Rules(Vec<(PathPattern, Require)>);
 
 impl Rules {
-    /// No rule yet, which denies everything.
+    /// An empty list, which refuses every request.
     pub fn new() -> Self {
         Self::default()
     }
@@ -35,7 +35,7 @@ impl Rules {
     /// Adds a rule after the others.
     ///
     /// # Panics
-    /// If `pattern` is no [`PathPattern`].
+    /// If `pattern` is not a valid [`PathPattern`].
     pub fn path(mut self, pattern: &str, require: Require) -> Self {
         self.0.push((pattern.parse().unwrap_or_else(|error| panic!("{error}")), require));
         self

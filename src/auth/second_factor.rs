@@ -56,7 +56,7 @@ impl SecondFactorAttempt {
         &self.first.principal
     }
 
-    /// The page to return to that the login began with.
+    /// The `return_to` that was given to [`Subject::begin_login`].
     pub fn return_to(&self) -> Option<&str> {
         self.first.return_to.as_deref()
     }
@@ -97,10 +97,10 @@ impl Subject {
     /// Like [`login`](Self::login), for accounts that may need a
     /// [second factor](super::Account::second_factor).
     ///
-    /// For such an account the login is only pending, and lets nobody in. It keeps `remember` and
-    /// the page `return_to` for [`attempt_second_factor`](Self::attempt_second_factor), within the
-    /// [limits](super::AuthBuilder::second_factor_limits). A login that the session has stays
-    /// meanwhile.
+    /// For such an account the login is only pending, and lets nobody in until
+    /// [`attempt_second_factor`](Self::attempt_second_factor) completes it within the
+    /// [limits](super::AuthBuilder::second_factor_limits). The pending login keeps `remember` and
+    /// the page `return_to`. If the session already has a login, that login stays meanwhile.
     ///
     /// ```
     /// use actix_subsession::auth::{Credentials, LoginStep, Remember, ReturnTo, Subject};

@@ -12,18 +12,21 @@ use crate::{Error, ErrorKind, Session, Sessions, model::millis};
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LoginOn {
-    /// The one that the request selects. A parent's login counts for no child. The default.
+    /// The session that the request selects. A login on the parent does not count for its children.
+    /// This is the default.
     #[default]
     Selected,
-    /// The parent, whichever child the request selects, and it counts for all children: one login,
-    /// many tabs. A logout ends the parent.
+    /// The parent, whichever child the request selects. The login counts for all children, so many
+    /// tabs can share one login. A logout ends the parent.
     Parent,
 }
 
-/// The realms and login settings of one system, and the way to its logins from outside a request.
+/// The realms and login settings of one site. It also lists and revokes logins, and issues API
+/// tokens.
 ///
-/// Give it to an `App` or a `Scope` with `app_data`; the innermost counts, and is also an extractor.
-/// A login from a realm that it does not have counts as none. Clones are cheap and share everything.
+/// Give it to an `App` or a `Scope` with `app_data`. A route uses the innermost `Auth`, which a
+/// handler can also take as an argument. A login from a realm that this `Auth` does not have counts
+/// as no login. Clones are cheap and share everything.
 #[derive(Clone)]
 pub struct Auth(pub(super) Arc<AuthSettings>);
 
@@ -51,7 +54,7 @@ impl Auth {
         })
     }
 
-    /// The subject of a session that did not come from the extractor: a sibling, or one opened by id.
+    /// Returns the subject of any session, such as a sibling or one that was opened by id.
     pub fn subject(&self, session: Session) -> Subject {
         Subject::new(self.clone(), session)
     }
@@ -114,8 +117,8 @@ impl AuthBuilder {
 
     /// Where a guard sends a browser that has to log in. Without one, it gets the 401.
     ///
-    /// A segment `{key}` stands for the selected key. The query gets the parameters that the
-    /// selector reads, and `next` for [`ReturnTo`](super::ReturnTo).
+    /// A segment `{key}` in `path` is replaced by the request's key. The redirect keeps the query
+    /// parameters that select the child, and adds `next` for [`ReturnTo`](super::ReturnTo).
     pub fn login_page(mut self, path: impl Into<String>) -> Self {
         self.0.login_page = Some(LoginPage(path.into()));
         self
@@ -147,8 +150,8 @@ impl AuthBuilder {
     /// Checks the settings.
     ///
     /// # Errors
-    /// `Setup`, with the remedy, if there is no realm, two share a name, a limit or span is zero, or
-    /// the login page is no path.
+    /// `Setup` if there is no realm, two realms share a name, a limit or a duration is zero, or the
+    /// login page is not a path.
     pub fn build(self) -> Result<Auth, Error> {
         let AuthSettings { realms, login_page, cap, cache, second_factor, .. } = &self.0;
         let is_repeated = |name: &&str| realms.names().filter(|other| other == name).count() > 1;

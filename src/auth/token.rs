@@ -57,8 +57,8 @@ pub struct ApiTokenBuilder {
 }
 
 impl ApiTokenBuilder {
-    /// How long the token lives unused; `None` is no limit. By default it is that of a browser's
-    /// session.
+    /// How long the token lives unused; `None` is no limit. By default it has the same idle timeout
+    /// as a browser's session.
     pub fn idle_timeout(mut self, timeout: impl Into<Option<Duration>>) -> Self {
         self.idle = Some(millis(timeout));
         self

@@ -21,10 +21,11 @@ pub enum SameSite {
     /// Never. A page that another site links to sees no session. What it writes joins the browser's
     /// sessions with the next request from the app's own pages.
     Strict,
-    /// Only when it navigates with a safe method. The default.
+    /// Only when the browser navigates here with a safe method, as for a link. This is the default.
     #[default]
     Lax,
-    /// Always. The app needs its own defence against forged requests.
+    /// Always. The app then depends on [`CrossOriginProtection`](crate::CrossOriginProtection)
+    /// alone against forged requests.
     None,
 }
 
@@ -81,13 +82,13 @@ impl CookieConfig {
         self
     }
 
-    /// The whole name, with any prefix.
+    /// Sets the cookie's whole name, including any prefix such as `__Host-`.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.name = Some(name.into());
         self
     }
 
-    /// The `Path` attribute. Another than `/` needs a name without `__Host-`.
+    /// The `Path` attribute. A path other than `/` needs a [`name`](Self::name) without `__Host-`.
     pub fn path(mut self, path: impl Into<String>) -> Self {
         self.path = path.into();
         self

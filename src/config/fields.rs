@@ -23,7 +23,7 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 ///
 /// | value | examples | refused |
 /// |---|---|---|
-/// | a span of time | `"15m"`, `"1h 30min"`, `"2 Days"`, `"PT30M"` | `1800`, which has no unit; `"30M"`, which could be minutes or months |
+/// | a duration | `"15m"`, `"1h 30min"`, `"2 Days"`, `"PT30M"` | `1800`, which has no unit; `"30M"`, which could be minutes or months |
 /// | no limit, where the method takes `None` | `"off"`, `"none"`, `"never"`, `false` | `null` and `""`, which may be a value left out by mistake |
 /// | a number of bytes | `4096`, `"1MiB"` (1,048,576), `"1MB"` or `"1M"` (1,000,000) | |
 /// | a count | `32`, `"32"`, `"1_000"` | `"1,000"`, `1.5` |

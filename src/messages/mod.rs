@@ -1,8 +1,9 @@
 //! Sessions as typed actix messages, for apps built of actors.
 //!
-//! Send them to [`address`]. Each does what the method of the same name does on
-//! [`Sessions`] or [`Session`], and fails alike. Reading or writing a session
-//! that does not exist is `Ended`. Messages from one sender about one parent take effect in the order sent.
+//! Send the messages to [`address`]. Each works like the method of the same name on [`Sessions`] or
+//! [`Session`], and fails in the same ways. Reading or writing a session that does not exist fails
+//! with `Ended`. Messages from one sender about one parent take effect in the order in which they
+//! were sent.
 //!
 //! ```
 //! use actix_subsession::{Sessions, messages::{self, Create, Get, Insert}};
@@ -43,7 +44,7 @@ impl Supervisor {
     }
 }
 
-/// Creates a session and answers with its facts.
+/// Creates a session and answers with its metadata.
 #[derive(Debug, Clone, Message)]
 #[rtype(result = "Result<Info, Error>")]
 pub struct Create(Option<(SessionId, String)>);
@@ -114,7 +115,7 @@ impl List {
         Self(Listing::Parents(after.cloned(), limit))
     }
 
-    /// The children of `parent`. Listing them moves no clock.
+    /// The children of `parent`. Listing them resets no idle timeout.
     pub fn children(parent: &SessionId) -> Self {
         Self(Listing::Children(parent.parent()))
     }
@@ -157,7 +158,7 @@ impl Handler<Invalidate> for Supervisor {
     }
 }
 
-/// Answers with this process's figures.
+/// Answers with this process's statistics.
 #[derive(Debug, Clone, Default, Message)]
 #[rtype(result = "Stats")]
 #[non_exhaustive]

@@ -15,21 +15,22 @@ use crate::Error;
 pub enum EndReason {
     /// `invalidate` or a logout.
     Invalidated,
-    /// It was not used for its idle timeout.
+    /// The session was not used for its idle timeout.
     Idle,
-    /// The parent reached its lifetime.
+    /// The session reached its [`lifetime`](crate::Builder::lifetime).
     Lifetime,
     /// A child's parent ended.
     ParentEnded,
     /// A child made room for another.
     Evicted,
-    /// Its login was revoked. From [`ended`](crate::Session::ended), also: the handle
-    /// lost access through a renewal.
+    /// The session or its login was revoked. [`Session::ended`](crate::Session::ended) also gives
+    /// this reason when the handle loses access because the token was replaced.
     Revoked,
-    /// It was in memory only, and the process shut down.
+    /// The session was in memory only, and the process shut down.
     Shutdown,
-    /// It ended before the question was asked, and the reason is no longer kept. Never in an event.
-    /// A reason that only a later release knows is read as this too.
+    /// The session had ended before [`Session::ended`](crate::Session::ended) was called, and the
+    /// reason is no longer known. A reason that only a later release knows is also read as this
+    /// one. Events never have it.
     #[serde(other)]
     Unknown,
 }
@@ -45,7 +46,7 @@ impl fmt::Display for EndReason {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum EventKind {
-    /// The session came to exist.
+    /// The session was created.
     Created,
     /// The token was replaced through this session.
     Renewed,
@@ -59,7 +60,7 @@ impl fmt::Display for EventKind {
     }
 }
 
-/// A step in the life of a parent or a child.
+/// The creation, renewal or end of a session, from [`Sessions::events`](crate::Sessions::events).
 #[derive(Clone)]
 pub struct Event {
     pub(super) kind: EventKind,

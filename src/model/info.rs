@@ -57,17 +57,18 @@ impl Info {
         self.id.key()
     }
 
-    /// When it came to exist.
+    /// When the session was created.
     pub fn created(&self) -> SystemTime {
         to_system_time(self.created)
     }
 
-    /// When it was last used, the call that asked included unless it was passive.
+    /// When the session was last used. The call that fetched this `Info` counts, unless it was
+    /// passive.
     pub fn last_access(&self) -> SystemTime {
         to_system_time(self.accessed)
     }
 
-    /// Whether the request that asks is the one that created it.
+    /// Whether the present request created the session.
     pub fn is_new(&self) -> bool {
         self.is_new
     }
@@ -77,12 +78,14 @@ impl Info {
         (self.idle != NEVER).then(|| Duration::from_millis(self.idle))
     }
 
-    /// When it ends if nothing is used again, by its own clock or its parent's.
+    /// When the session will end if it is not used again, by its own timeouts or its parent's.
+    /// `None` if no timeout applies.
     pub fn expires(&self) -> Option<SystemTime> {
         (self.expires != NEVER).then(|| to_system_time(self.expires))
     }
 
-    /// What it counts towards `max_parent_bytes`; a parent's figure includes its children.
+    /// How many bytes the session counts towards `max_parent_bytes`. A parent's number includes its
+    /// children.
     pub fn bytes(&self) -> usize {
         self.bytes
     }

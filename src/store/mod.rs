@@ -1,7 +1,12 @@
 //! Where sessions are kept when they must outlive the process.
 //!
-//! Pass a store to the builder. To add a backend, implement [`Store`] and run the suite in
-//! `conformance` (behind the feature of that name) against it.
+//! Pass a store to [`Builder::store`](crate::Builder::store). Each built-in store needs a Cargo
+//! feature: `file` for `FileStore`, `redis` for `RedisStore` and `postgres` for `PostgresStore`.
+//! The file store serves one process, and the other two serve any number. `docs/stores.md` compares
+//! them.
+//!
+//! To add a store of your own, implement [`Store`] and run the test suite in `conformance`, which
+//! needs the feature of that name. The other types here are for that purpose only.
 
 mod backend;
 #[cfg(feature = "conformance")]

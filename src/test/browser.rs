@@ -22,8 +22,9 @@ use crate::{
 
 /// A client for tests: a cookie jar whose sessions a test can also fill directly.
 ///
-/// Its handles act like one request that never ends, so they can create, renew and invalidate.
-/// Clones share the jar. It heeds a cookie's `Max-Age`, by the sessions' clock, and no other attribute.
+/// The `Session` values that it gives out act like one request that never ends, so they can create,
+/// renew and invalidate. Clones share the jar. The jar obeys a cookie's `Max-Age`, by the sessions'
+/// clock, and ignores its other attributes.
 ///
 /// ```
 /// use actix_subsession::{Session, Sessions, test::Browser};
@@ -93,7 +94,7 @@ impl Browser {
         }
     }
 
-    /// A handle on its parent. Use [`Session::child`] for a child.
+    /// Returns the browser's parent session. Use [`Session::child`] for a child.
     pub fn session(&self) -> Session {
         self.parent.clone()
     }
@@ -146,7 +147,7 @@ impl Browser {
         self.change_jar(|jar, _| jar.value(&self.parent.sessions().owner().cookie))
     }
 
-    /// Has [`attach`](Self::attach) send `token` as `Authorization: Bearer` from now on.
+    /// Makes [`attach`](Self::attach) send `token` as `Authorization: Bearer` from now on.
     pub fn set_bearer(&self, token: &str) {
         self.jar().bearer = Some(token.into());
     }

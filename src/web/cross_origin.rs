@@ -62,11 +62,11 @@ impl CrossOriginProtection {
     }
 
     /// Lets any origin reach the paths that match `pattern`, such as a route behind
-    /// [`Repost`](crate::Repost). As with [`Rules`](crate::auth::Rules), it is held against the
-    /// whole path.
+    /// [`Repost`](crate::Repost). As with [`Rules`](crate::auth::Rules), the pattern is matched
+    /// against the whole path.
     ///
     /// # Panics
-    /// If `pattern` is no [`PathPattern`].
+    /// If `pattern` is not a valid [`PathPattern`].
     pub fn exempt(mut self, pattern: &str) -> Self {
         self.exempt.push(pattern.parse().unwrap_or_else(|error| panic!("{error}")));
         self

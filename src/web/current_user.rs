@@ -8,13 +8,13 @@ use futures_util::future::LocalBoxFuture;
 use super::extract::subject_of;
 use crate::Error;
 
-/// An extractor for the value that the realm gave as the [`user`](crate::auth::Account::user) of the
-/// principal in effect. It is a 401 if no one is logged in.
+/// An extractor for your own user value, which the realm gives as
+/// [`Account::user`](crate::auth::Account::user). It answers 401 if no one is logged in.
 ///
 /// A principal that is only remembered has a user too, so put
-/// [`Require::authenticated`](crate::auth::Require::authenticated) before what matters. On a page
-/// for everybody, use [`Subject::user`](crate::auth::Subject::user): an `Option` of this extractor
-/// would take an outage for a logout.
+/// [`Require::authenticated`](crate::auth::Require::authenticated) before anything that matters. On
+/// a page for everybody, use [`Subject::user`](crate::auth::Subject::user). Do not use
+/// `Option<CurrentUser<T>>`, which is also `None` when the store or the realm is down.
 ///
 /// ```
 /// use actix_subsession::auth::CurrentUser;

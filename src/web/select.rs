@@ -12,12 +12,14 @@ use crate::{
 
 /// Picks the child that a request works on. A request without a key works on the parent.
 ///
-/// **A key that the client picks is no trust boundary.** Any request can name any child of its own
-/// parent. To keep two systems apart, take the key from what routes the request, with
-/// [`fixed`](Self::fixed) on a scope or [`path_segment`](Self::path_segment), and check the login.
+/// **A key is not a credential.** If the client picks the key, any request can name any child of
+/// its own parent. To keep two sites apart, take the key from what routes the request, with
+/// [`fixed`](Self::fixed) on a scope or with [`path_segment`](Self::path_segment), and check the
+/// login.
 ///
-/// A key that is empty, too long, not UTF-8 or holds a control character is a 400 that names where
-/// it came from. It never falls back to the parent or to an alternative.
+/// A key that is empty, too long, not UTF-8 or has a control character gets a 400, whose message
+/// names where the key came from. Such a request never falls back to the parent or to another
+/// selector.
 ///
 /// ```
 /// # use actix_subsession::Select;
@@ -74,7 +76,7 @@ impl Select {
         Self(Selector::Tab)
     }
 
-    /// Always `key`, for a scope that is one system.
+    /// Always `key`, for a scope that is one site.
     ///
     /// # Panics
     /// If `key` is empty or holds a control character.
@@ -111,7 +113,7 @@ impl Select {
         Self(Selector::And(parts.collect()))
     }
 
-    /// Makes any key but these a 400.
+    /// Allows only these keys. Any other key gets a 400.
     pub fn allow(self, keys: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self(Selector::Allow(Box::new(self.0), keys.into_iter().map(Into::into).collect()))
     }

@@ -1,4 +1,5 @@
-//! Checks that a [`Store`] keeps every rule of the trait.
+//! Checks that a [`Store`] keeps every rule of the trait. **Needs the Cargo feature
+//! `conformance`.**
 //!
 //! ```
 //! use actix_subsession::store::{Store, conformance};

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
 
-/// Keeps sessions in one file, for one process at a time.
+/// Keeps sessions in one file, for one process at a time. **Needs the Cargo feature `file`.**
 ///
 /// A write is acknowledged once it is synced to disk, and writes that wait together share the sync.
 /// A thread of the store's own does all the I/O.

@@ -13,7 +13,8 @@ use super::{
 };
 use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
 
-/// Keeps sessions in PostgreSQL, where any number of processes can share them.
+/// Keeps sessions in PostgreSQL, where any number of processes can share them. **Needs the Cargo
+/// feature `postgres`.**
 ///
 /// Making one does no I/O and cannot fail. Opening it creates the tables if they are missing, and
 /// reports a bad URL, name, certificate or password, a missing right and an unreachable server. No

@@ -29,7 +29,8 @@ use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Versio
 /// A sweep reads four buckets at a step, which spreads its 64 commands over the interval.
 const SWEEP_STEPS: u8 = 16;
 
-/// Keeps sessions in Redis 7 or Valkey, where any number of processes can share them.
+/// Keeps sessions in Redis 7 or Valkey, where any number of processes can share them. **Needs the
+/// Cargo feature `redis`.**
 ///
 /// Making one does no I/O and cannot fail. A bad URL, prefix, certificate or password, a missing
 /// permission and an unreachable server are all reported when the store is opened. No error and no

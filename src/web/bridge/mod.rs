@@ -30,16 +30,19 @@ use crate::{
     session::CallKind,
 };
 
-/// Runs handlers that take `actix_session::Session`, and actix-identity, inside the selected
-/// session. It goes inside the [`SessionMiddleware`](crate::SessionMiddleware).
+/// Runs handlers that take `actix_session::Session`, and actix-identity, on the selected session.
+/// It must run inside the [`SessionMiddleware`](crate::SessionMiddleware).
+///
+/// **Needs the Cargo feature `actix-session-0_11` or `actix-session-0_12`.**
 ///
 /// It reads the session before the handler, and afterwards writes the attributes that differ in one
 /// step. `renew` is [`Session::renew_for_login`] and `purge` is [`Session::invalidate`]. If the write fails,
 /// its error replaces the handler's response. The handler works on a copy, so reading, changing and
 /// writing one attribute is not atomic: [`Session::update`] is.
 ///
-/// A login of actix-identity is an attribute, which a child would inherit from its parent unless
-/// it is born [`Empty`](crate::Birth::Empty).
+/// To actix-identity a login is an attribute, which a new child would copy from its parent. With a
+/// selector, use [`Birth::Empty`](crate::Birth::Empty) to prevent that. `docs/migrating.md` has the
+/// steps.
 #[derive(Clone, Copy)]
 #[must_use]
 pub struct Bridge {
@@ -48,6 +51,8 @@ pub struct Bridge {
 
 impl Bridge {
     /// For actix-session 0.11, which actix-identity 0.9 builds on.
+    ///
+    /// **Needs the Cargo feature `actix-session-0_11`.**
     ///
     /// ```
     /// # use actix_session_0_11 as actix_session;
@@ -78,6 +83,8 @@ impl Bridge {
     }
 
     /// For actix-session 0.12.
+    ///
+    /// **Needs the Cargo feature `actix-session-0_12`.**
     #[cfg(feature = "actix-session-0_12")]
     pub fn actix_session_0_12() -> Self {
         Self { attach: attach::<actix_session_0_12::Session> }

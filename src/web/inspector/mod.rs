@@ -53,8 +53,8 @@ impl Sessions {
     /// An inspector at `path`, within the `App` or `Scope` that mounts it. Its counts and events
     /// start now, so make it once and clone it into each worker.
     ///
-    /// `guard` judges every request. It takes any one extractor, or a
-    /// tuple of them, and the action. Its error is the response: a 401, a 403, a redirect.
+    /// `guard` judges every request. It takes one extractor, or a tuple of them, and the action.
+    /// Its error becomes the response, such as a 401, a 403 or a redirect.
     ///
     /// ```
     /// use actix_subsession::{InspectorAction, Session, Sessions};

@@ -22,8 +22,8 @@ static ETAG: LazyLock<String> = LazyLock::new(|| {
 /// Serves the script that gives each browser tab a key for [`Select::tab`](crate::Select::tab).
 ///
 /// Mount it behind the session middleware, and put `<script src="/tabs.js"></script>` before a
-/// page's other scripts. A new or duplicated tab posts to the same path to fork the original's
-/// children: their attributes are copied, never a login.
+/// page's other scripts. A new or duplicated tab then starts with a copy of the attributes of the
+/// tab that it came from. A login is never copied.
 ///
 /// ```
 /// use actix_subsession::{Select, Sessions, TabScript};
