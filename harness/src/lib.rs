@@ -2,6 +2,7 @@
 
 pub mod browser;
 pub mod http;
+pub mod nginx;
 pub mod postgres;
 pub mod process;
 pub mod proxy;

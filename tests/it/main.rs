@@ -17,3 +17,4 @@ mod support;
 mod tabs;
 mod time;
 mod token;
+mod web;

@@ -67,6 +67,43 @@ async fn a_form_field_is_sought_in_the_first_64_kib() {
     assert_eq!(picked(&Select::form("k"), TestRequest::post().set_json("&k=a&")).await, "-");
 }
 
+/// A multipart body. Each part is the parameters of its `Content-Disposition`, and its content.
+fn multipart(parts: &[(&str, &str)]) -> String {
+    let part = |(parameters, content): &(&str, &str)| {
+        format!("--b\r\nContent-Disposition: form-data; {parameters}\r\n\r\n{content}\r\n")
+    };
+    parts.iter().map(part).collect::<String>() + "--b--\r\n"
+}
+
+fn upload(body: &str) -> TestRequest {
+    let content_type = ("content-type", "Multipart/Form-Data; boundary=\"b\"");
+    TestRequest::post().insert_header(content_type).set_payload(body.to_owned())
+}
+
+#[actix_web::test]
+async fn a_multipart_field_is_sought_in_the_first_64_kib() {
+    let long = "x".repeat(70_000);
+    let (key, file) = ((r#"name="k""#, "a b"), (r#"name="f"; filename="f""#, long.as_str()));
+    let whole = multipart(&[key]);
+    let cases = [
+        (&*multipart(&[("name=x", "1"), key, ("name=k", "c")]), "a b"),
+        (&multipart(&[(r#"name="k"; filename="k""#, "a file"), key]), "a b"),
+        (&multipart(&[key, file]), "a b"),
+        (&multipart(&[("name=x", "1")]), "-"),
+        (&multipart(&[]), "-"),
+        ("", "-"),
+        (&multipart(&[("name=k", "")]), "400 naming form field `k`"),
+        (&multipart(&[file, key]), "413 naming `k`"),
+        (whole.split_once(" b\r\n").unwrap().0, "400 naming broken"),
+        ("k=a", "400 naming broken"),
+    ];
+    check(Select::form("k"), &cases, upload).await;
+
+    let long_upload = |uri: &str| upload(&multipart(&[file])).uri(uri);
+    let select = Select::form("k").or(Select::query("k")).or(Select::fixed("main"));
+    check(select, &[("/?k=q", "q"), ("/", "413 naming `k`")], long_upload).await;
+}
+
 #[tokio::test]
 async fn the_handler_still_gets_the_whole_form() {
     let world = World::new().await;

@@ -7,6 +7,7 @@ mod demo;
 mod metrics;
 mod multi_process;
 mod postgres_store;
+mod proxies;
 mod redis_store;
 mod settings;
 mod verification;
