@@ -3,24 +3,23 @@
 //! Invariants: a request that does not accept HTML is left alone. A response that is replaced keeps
 //! its cookies, so it does not matter whether this runs inside or outside the session middleware.
 
-use std::{fmt, rc::Rc, sync::Arc};
+use std::{fmt, sync::Arc};
 
 use actix_web::{
-    HttpMessage, HttpRequest, HttpResponse, ResponseError,
+    HttpMessage, HttpResponse, ResponseError,
     body::{BoxBody, EitherBody},
     dev::{RequestHead, ResponseHead, Service, ServiceRequest, ServiceResponse},
     http::{StatusCode, header},
 };
 
 use super::{
-    context::{RequestContext, UnauthorizedIn},
     error::CHALLENGE,
-    extract::auth_of,
+    extract::{LastLoginTarget, LoginTarget},
     headers::{make_private, vary_on},
     intercept::{Response, middleware},
     redirect::{login_url, see_other, wants_page},
 };
-use crate::{Error, auth::LoginPage, http::html};
+use crate::{Error, http::html};
 
 type Render = dyn Fn(&Error, &RequestHead) -> HttpResponse + Send + Sync;
 
@@ -88,7 +87,9 @@ impl ErrorPages {
     where
         S: Service<ServiceRequest, Response = ServiceResponse<B>, Error = actix_web::Error>,
     {
-        let login_before = LoginTarget::of(request.request());
+        let last_target =
+            request.extensions_mut().get_or_insert_with(LastLoginTarget::default).clone();
+        last_target.update(request.request());
         match inner.call(request).await {
             Ok(response) => {
                 let login = || {
@@ -106,7 +107,7 @@ impl ErrorPages {
             Err(mut failure) => {
                 let (pages, error) = (self.clone(), failure.as_error::<Error>().cloned());
                 failure.add_response_mapper(move |response| {
-                    let login = || login_before.clone();
+                    let login = || last_target.get();
                     match pages.replacement(&head, response.head(), error.as_ref(), login) {
                         Some(new) => response.map_body(|old, _| replace(old, new)),
                         None => response,
@@ -150,23 +151,6 @@ impl Default for ErrorPages {
 impl fmt::Debug for ErrorPages {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ErrorPages").finish_non_exhaustive()
-    }
-}
-
-/// What it takes to send a request's browser to log in.
-#[derive(Clone)]
-struct LoginTarget {
-    context: Rc<RequestContext>,
-    page: LoginPage,
-}
-
-impl LoginTarget {
-    fn of(request: &HttpRequest) -> Option<Self> {
-        let extensions = request.extensions();
-        let innermost = extensions.get::<UnauthorizedIn>().map(|it| &it.0);
-        // A guard leaves the page of the rule that let the request in.
-        let page = extensions.get::<LoginPage>().or_else(|| auth_of(request).ok()?.login_page());
-        Some(Self { context: innermost.or(extensions.get())?.clone(), page: page?.clone() })
     }
 }
 

@@ -1,6 +1,9 @@
-//! The core's types as actix-web extractors. None of them waits or calls a session.
+//! Finds the core's types in an actix-web request.
+//!
+//! Invariant: no extractor waits or calls a session.
 
 use std::{
+    cell::RefCell,
     future::{Ready, ready},
     ptr,
     rc::Rc,
@@ -9,10 +12,10 @@ use std::{
 
 use actix_web::{FromRequest, HttpMessage, HttpRequest, dev::Payload, web::Data};
 
-use super::context::RequestContext;
+use super::context::{RequestContext, UnauthorizedIn};
 use crate::{
     Error, ErrorKind, Session, Sessions,
-    auth::{Auth, RequestAccounts, Subject},
+    auth::{Auth, LoginPage, RequestAccounts, Subject},
     http::url::BasePath,
 };
 
@@ -48,6 +51,38 @@ pub(super) fn base_path_of(request: &HttpRequest) -> BasePath {
     extensions.get::<Rc<RequestContext>>().map(|context| context.base_path()).unwrap_or_default()
 }
 
+/// What it takes to send a request's browser to log in.
+#[derive(Clone)]
+pub(super) struct LoginTarget {
+    pub(super) context: Rc<RequestContext>,
+    pub(super) page: LoginPage,
+}
+
+impl LoginTarget {
+    pub(super) fn of(request: &HttpRequest) -> Option<Self> {
+        let extensions = request.extensions();
+        let innermost = extensions.get::<UnauthorizedIn>().map(|it| &it.0);
+        // A guard leaves the page of the rule that let the request in.
+        let page = extensions.get::<LoginPage>().or_else(|| auth_of(request).ok()?.login_page());
+        Some(Self { context: innermost.or(extensions.get())?.clone(), page: page?.clone() })
+    }
+}
+
+/// Left in a request by `ErrorPages`, and updated wherever a subject is extracted. An `Err` from a
+/// middleware has lost its request, so this is all that tells where its browser should log in.
+#[derive(Clone, Default)]
+pub(super) struct LastLoginTarget(Rc<RefCell<Option<LoginTarget>>>);
+
+impl LastLoginTarget {
+    pub(super) fn update(&self, request: &HttpRequest) {
+        self.0.replace(LoginTarget::of(request));
+    }
+
+    pub(super) fn get(&self) -> Option<LoginTarget> {
+        self.0.borrow().clone()
+    }
+}
+
 pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {
     let (context, auth) = (RequestContext::of(request)?, auth_of(request)?);
     if !Arc::ptr_eq(context.config.sessions.engine(), auth.sessions().engine()) {
@@ -55,6 +90,9 @@ pub(super) fn subject_of(request: &HttpRequest) -> Result<Subject, Error> {
         return Err(Error::new(ErrorKind::Setup, message));
     }
     let session = context.session(request)?.clone();
+    if let Some(last_target) = request.extensions().get::<LastLoginTarget>() {
+        last_target.update(request);
+    }
     let accounts = request.extensions_mut().get_or_insert_with(RequestAccounts::default).clone();
     Ok(Subject::in_request(auth.clone(), session, accounts))
 }
