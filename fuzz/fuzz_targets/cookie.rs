@@ -20,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| SITE.with(|site| {
     let lines = input.split(|byte| *byte == b'$').collect::<Vec<_>>().join(site.token.as_bytes());
     let Some(request) = with_cookies(&lines) else { return };
     let text = String::from_utf8_lossy(&lines);
-    let pairs = text.split([';', '\n']).filter_map(|pair| pair.split_once('='));
+    let pairs = text.split([';', ',', '\n']).filter_map(|pair| pair.split_once('='));
     let ours: Vec<_> = pairs.filter(|(name, _)| name.trim_ascii() == NAME).collect();
     if site.opens(request) {
         assert!(ours.iter().any(|(_, value)| value.trim_ascii().trim_matches('"') == site.token));

@@ -5,8 +5,8 @@ use std::{cell::RefCell, mem::ManuallyDrop};
 use actix_subsession::{Builder, Session, SessionMiddleware, Sessions, test::Browser};
 use actix_web::{
     App, FromRequest, Handler, Responder,
-    body::to_bytes,
-    dev::{Payload, Service},
+    body::{MessageBody, to_bytes},
+    dev::{Payload, Service, ServiceFactory, ServiceRequest, ServiceResponse},
     http::header::HeaderMap,
     rt::{System, SystemRunner},
     test::{self, TestRequest},
@@ -35,7 +35,7 @@ pub struct Answer {
 
 type Call = dyn FnMut(TestRequest, Option<Payload>) -> LocalBoxFuture<'static, Answer>;
 
-/// One handler, on every path, behind the middleware.
+/// An app; usually one handler, on every path, behind the session middleware.
 ///
 /// It is never dropped: at the exit, the thread-locals of actix and tokio may be gone before it.
 pub struct Site(RefCell<&'static mut Call>);
@@ -46,7 +46,20 @@ impl Site {
         F: Handler<Args, Output: Responder>,
         Args: FromRequest + 'static,
     {
-        let app = App::new().wrap(middleware).default_service(web::to(handler));
+        Self::of(App::new().wrap(middleware).default_service(web::to(handler)))
+    }
+
+    pub fn of<T, B>(app: App<T>) -> Self
+    where
+        T: ServiceFactory<
+                ServiceRequest,
+                Config = (),
+                Response = ServiceResponse<B>,
+                Error = actix_web::Error,
+                InitError = (),
+            > + 'static,
+        B: MessageBody + 'static,
+    {
         let service = block_on(test::init_service(app));
         let call: Box<Call> = Box::new(move |request, body| {
             let mut request = request.to_request();
@@ -57,7 +70,11 @@ impl Site {
             Box::pin(async {
                 let response = responding.await.unwrap();
                 let (status, headers) = (response.status().as_u16(), response.headers().clone());
-                Answer { status, headers, body: to_bytes(response.into_body()).await.unwrap() }
+                Answer {
+                    status,
+                    headers,
+                    body: to_bytes(response.into_body().boxed()).await.unwrap(),
+                }
             })
         });
         Self(RefCell::new(Box::leak(call)))
