@@ -8,7 +8,7 @@ use actix_subsession::{
 };
 use actix_web::{
     HttpRequest, HttpResponse, Result,
-    error::{ErrorBadRequest, ErrorForbidden, ErrorInternalServerError},
+    error::{ErrorBadRequest, ErrorInternalServerError},
     get,
     http::header::CACHE_CONTROL,
     post,
@@ -117,12 +117,7 @@ async fn issue_token(
     subject: Subject,
     tab: Tab,
 ) -> Result<HttpResponse> {
-    let identity = subject.require_authenticated().await?;
-    if identity.is_token() {
-        return Err(ErrorForbidden("a token cannot issue another, which would outlive it"));
-    }
-    let token = site.auth.token(identity.principal().clone(), Some(site.key));
-    let token = token.idle_timeout(30 * DAY).lifetime(90 * DAY).issue().await?;
+    let token = subject.token().await?.idle_timeout(30 * DAY).lifetime(90 * DAY).issue().await?;
     let (secret, key, back) = (token.secret(), site.key, site.link(&tab, "devices"));
     if !html::is_wanted(&request) {
         return Ok(HttpResponse::Ok()
@@ -155,8 +150,10 @@ async fn change_password(
         return Err(ErrorBadRequest("`password` is empty"));
     }
     // Nothing is revoked here. The other logins end because the realm's stamp changes.
-    let changed = subject.change_account(site.realm.set_password(&user.name, password)).await?;
-    changed.map_err(ErrorInternalServerError)?;
+    let change = async {
+        site.realm.set_password(&user.name, password).await.map_err(ErrorInternalServerError)
+    };
+    subject.change_account(change).await?;
     html::tell(&request, &subject, FlashLevel::Success, "Your password is changed.").await?;
     Ok(html::answer(&request, &tab, &site.link(&tab, "devices"), json!({ "account": user.name })))
 }

@@ -142,13 +142,9 @@ async fn check_code(
 ) -> Result<HttpResponse> {
     let attempt = subject.attempt_second_factor().await?;
     let is_right = totp().check_current(&code.replace(' ', "")).is_some();
+    let page = attempt.return_to().unwrap_or("/".into());
     match attempt.finish(is_right).await {
-        Ok(identity) => Ok(html::answer(
-            &request,
-            &tab,
-            attempt.return_to().unwrap_or("/"),
-            describe(&identity),
-        )),
+        Ok(identity) => Ok(html::answer(&request, &tab, &page, describe(&identity))),
         Err(_)
             if !is_right
                 && html::is_wanted(&request)

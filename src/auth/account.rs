@@ -7,7 +7,10 @@
 
 use std::{any::Any, fmt, iter, sync::Arc};
 
-use super::{Auth, Grants, Principal, Subject, cache::RequestAccounts};
+use super::{
+    Auth, Grants, Principal, Subject, cache::RequestAccounts, establish::fingerprint_of,
+    subject::login_needed,
+};
 use crate::{
     EndReason, Error, ErrorKind,
     model::{Fingerprint, Login, Millis, Proof, Renewal},
@@ -239,24 +242,44 @@ impl Subject {
     }
 
     /// Runs `change`, which may give the account another [stamp](Account::stamp), as a new password
-    /// does. This login stays, under new cookies. The account's other logins and its API tokens end.
+    /// does. If it succeeds and the stamp is new, this login stays under new cookies, and the
+    /// account's other logins and API tokens end.
     ///
-    /// Returns the output of `change`, which should take less than a minute.
+    /// The change should take less than a minute.
     ///
     /// # Errors
-    /// `Unauthenticated` unless the subject is authenticated; `change` has not run then.
-    /// `OutcomeUnknown` if it has run, and this login could not be kept.
-    pub async fn change_account<T>(&self, change: impl Future<Output = T>) -> Result<T, Error> {
-        let login = self.require_authenticated().await?.login;
-        let before = self.accounts_of(&login, Lookup::Cached).await?.and_then(|it| it.stamp);
+    /// What `change` returns. `Unauthenticated` unless the subject is authenticated and has the
+    /// account's present stamp; `change` has not run then. `OutcomeUnknown` if it has run, and this
+    /// login could not be kept.
+    pub async fn change_account<T, E: From<Error>>(
+        &self,
+        change: impl Future<Output = Result<T, E>>,
+    ) -> Result<T, E> {
+        let (login, before) = self.require_current_login().await?;
         // Or a parallel request of this browser could end the login between the change and its stamp.
         let until = self.session.sessions().engine().now().saturating_add(LONGEST_CHANGE);
         self.restamp(&login, before, until).await?;
         let answer = change.await;
-        match self.follow_change(&login, before).await {
-            Ok(()) => Ok(answer),
-            Err(error) => Err(error.after_change("the change of the account")),
+        if answer.is_ok() {
+            let following = self.follow_change(&login, before).await;
+            following.map_err(|error| error.after_change("the change of the account"))?;
+        } else if let Err(error) = self.restamp(&login, before, 0).await {
+            tracing::debug!(login = %login.id, %error, "a login stays marked as changing");
         }
+        answer
+    }
+
+    /// The authenticated login and its accounts' stamp, checked with the realm now. A client can hold
+    /// a request open, so what that was told at its start may be long out of date.
+    pub(super) async fn require_current_login(
+        &self,
+    ) -> Result<(Arc<Login>, Option<Fingerprint>), Error> {
+        let login = self.require_authenticated().await?.login;
+        let accounts = self.accounts_of(&login, Lookup::Fresh).await?;
+        let is_current =
+            |it: &Accounts| login.stamp.is_none() || self.auth.has_stamp_of(&login, *it);
+        let stamp = accounts.filter(is_current).ok_or_else(login_needed)?.stamp;
+        Ok((login, stamp))
     }
 
     async fn follow_change(&self, login: &Login, before: Option<Fingerprint>) -> Result<(), Error> {
@@ -269,7 +292,9 @@ impl Subject {
         // At once, since a login without a stamp would take the new one for its own.
         self.revoke_all_but(login).await?;
         if login.proof != Proof::Token && self.session.request_state().can_renew().is_ok() {
-            self.login_session().call(CallKind::Renew(Renewal::Login(None)), |_| Ok(())).await?;
+            // If the response is lost, logging in with the new password finds the session again.
+            let renewal = Renewal::Login(Some(fingerprint_of(&login.principal)));
+            self.login_session().call(CallKind::Renew(renewal), |_| Ok(())).await?;
         }
         Ok(())
     }

@@ -186,7 +186,7 @@ impl Subject {
     }
 }
 
-fn fingerprint_of(principal: &Principal) -> Fingerprint {
+pub(super) fn fingerprint_of(principal: &Principal) -> Fingerprint {
     Fingerprint::of(["principal", principal.realm(), principal.name()])
 }
 

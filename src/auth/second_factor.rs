@@ -57,8 +57,8 @@ impl SecondFactorAttempt {
     }
 
     /// The `return_to` that was given to [`Subject::begin_login`].
-    pub fn return_to(&self) -> Option<&str> {
-        self.first.return_to.as_deref()
+    pub fn return_to(&self) -> Option<String> {
+        self.first.return_to.clone()
     }
 
     /// Completes the login if the code `is_right`. It then does what
@@ -68,9 +68,8 @@ impl SecondFactorAttempt {
     /// # Errors
     /// `Unauthenticated` if the code is wrong or the pending login is gone, and otherwise as
     /// `login_verified`.
-    pub async fn finish(&self, is_right: bool) -> Result<Identity, Error> {
-        let FirstFactor { id, principal, aliases, stamp, remember, attempts_left, .. } =
-            self.first.clone();
+    pub async fn finish(self, is_right: bool) -> Result<Identity, Error> {
+        let FirstFactor { id, principal, aliases, stamp, remember, attempts_left, .. } = self.first;
         if !is_right {
             let message = format!("the code is wrong; attempts left: {attempts_left}");
             return Err(Error::new(ErrorKind::Unauthenticated, message));
@@ -116,8 +115,9 @@ impl Subject {
     ///
     /// async fn check_code(subject: Subject, code: String) -> Result<Redirect> {
     ///     let attempt = subject.attempt_second_factor().await?;
-    ///     attempt.finish(is_current_code(attempt.principal().name(), &code)).await?;
-    ///     Ok(Redirect::to(attempt.return_to().unwrap_or("/").to_owned()).see_other())
+    ///     let (is_right, page) = (is_current_code(attempt.principal().name(), &code), attempt.return_to());
+    ///     attempt.finish(is_right).await?;
+    ///     Ok(Redirect::to(page.unwrap_or("/".into())).see_other())
     /// }
     /// ```
     ///

@@ -5,10 +5,13 @@
 
 use std::{fmt, num::NonZeroU64, time::Duration};
 
-use super::{Auth, LoginId, LoginOn, Principal, cap::CapSlot, establish::Checked};
+use super::{
+    Auth, LoginId, LoginOn, Principal, Subject, cap::CapSlot, establish::Checked,
+    subject::login_needed,
+};
 use crate::{
     Error, ErrorKind, Session,
-    model::{Millis, PARENT, Proof, millis},
+    model::{Fingerprint, Key, Millis, PARENT, Proof, TokenLimits, millis},
     session::{CallKind, RequestState, TokenUpdate},
 };
 
@@ -16,6 +19,8 @@ impl Auth {
     /// Prepares a token with which a program acts as `principal` on the child `key`, or with `None`
     /// on a parent. A middleware takes it with
     /// [`accept_bearer`](crate::SessionMiddleware::accept_bearer).
+    ///
+    /// In a handler, use [`Subject::token`] for the user who asks.
     ///
     /// The token is a login like any other: it is [listed](Self::logins), [revoked](Self::revoke)
     /// and counts towards the cap. **Check first that the caller may have it**: this call asks for
@@ -39,9 +44,29 @@ impl Auth {
             auth: self.clone(),
             principal,
             key: key.map(String::from),
+            issuer: None,
             idle: None,
             lifetime: None,
         }
+    }
+}
+
+impl Subject {
+    /// Prepares an [API token](Auth::token) for the principal that logged in, on the selected child.
+    /// It is issued only while this login still has its account's stamp.
+    ///
+    /// # Errors
+    /// `Unauthenticated` unless the subject is authenticated. `Forbidden` if it runs as somebody
+    /// else, or is itself an API token, which could otherwise prolong its access for ever.
+    pub async fn token(&self) -> Result<ApiTokenBuilder, Error> {
+        let (login, stamp) = self.require_current_login().await?;
+        if login.proof == Proof::Token || !login.assumed.is_empty() {
+            let message =
+                "an API token, or a login that runs as somebody else, cannot issue a token";
+            return Err(Error::new(ErrorKind::Forbidden, message));
+        }
+        let builder = self.auth.token(login.principal.clone(), self.session.key());
+        Ok(ApiTokenBuilder { issuer: Some((login.aliases.clone(), stamp)), ..builder })
     }
 }
 
@@ -52,6 +77,8 @@ pub struct ApiTokenBuilder {
     auth: Auth,
     principal: Principal,
     key: Option<String>,
+    /// The aliases and the stamp of the login that asks for it.
+    issuer: Option<(Vec<Principal>, Option<Fingerprint>)>,
     idle: Option<Millis>,
     lifetime: Option<Millis>,
 }
@@ -88,13 +115,20 @@ impl ApiTokenBuilder {
             return Err(Error::new(ErrorKind::InvalidInput, message));
         };
 
-        let checked = auth.check_principal(self.principal).await?;
+        let checked = match self.issuer {
+            None => auth.check_principal(self.principal).await?,
+            Some((aliases, stamp)) => {
+                let checked = auth.check_accounts(self.principal, aliases).await?;
+                Some(checked).filter(|it| it.stamp == stamp).ok_or_else(login_needed)?
+            }
+        };
+        let limits = TokenLimits { lifetime, key: self.key.as_deref().map(Key::stored) };
         let id = auth.check_cap(&checked.principal, CapSlot::New).await?;
         let login = Checked { proof: Proof::Token, ..checked }.into_login(id, &session);
         let new = login.clone();
         let creating = session.call(CallKind::Write, move |session| {
             session.log_in(new.clone(), None, false)?;
-            session.make_api_token(idle, lifetime);
+            session.make_api_token(idle, limits.clone());
             Ok(())
         });
         creating.await?;

@@ -12,7 +12,7 @@ use std::{
 use super::bearer;
 use crate::{
     config::Cookie,
-    model::{HashedToken, Millis},
+    model::{HashedToken, Millis, Token},
     session::CookieSlot,
 };
 
@@ -37,16 +37,16 @@ const LONGEST_MAX_AGE: Duration = Duration::from_secs(400 * 24 * 3600);
 #[derive(Default)]
 pub(crate) struct Tokens {
     regular: [Option<HashedToken>; MAX_TOKENS],
-    pub(crate) cross_site: Vec<(CookieSlot, HashedToken)>,
+    pub(crate) cross_site: Vec<(CookieSlot, Token)>,
 }
 
 impl Tokens {
     /// `suffix` is what follows the regular cookie's name.
     fn add(&mut self, suffix: &[u8], value: &[u8]) {
-        let parse = || HashedToken::parse(unquote(value.trim_ascii()));
+        let parse = || Token::parse(unquote(value.trim_ascii()));
         if suffix.is_empty() {
             if let Some(free) = self.regular.iter_mut().find(|slot| slot.is_none()) {
-                *free = parse();
+                *free = parse().map(|token| token.hashed());
             }
         } else if let Some(&[digit]) = suffix.strip_prefix(CROSS_SITE_SUFFIX.as_bytes())
             && let Some(slot) = char::from(digit).to_digit(CROSS_SITE_SLOTS.into())

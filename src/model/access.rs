@@ -76,6 +76,8 @@ pub(crate) enum AccessDenied {
     InvalidBearer,
     /// The call would replace an API token, or a token that came as a bearer token.
     NotRenewable,
+    /// The API token was issued for another child.
+    OtherChild,
 }
 
 impl From<AccessDenied> for Error {
@@ -96,6 +98,9 @@ impl From<AccessDenied> for Error {
                 ErrorKind::Forbidden,
                 "this call replaces the token, which an API token or a bearer token does not allow",
             ),
+            AccessDenied::OtherChild => {
+                Self::new(ErrorKind::Forbidden, "the API token was issued for another session key")
+            }
             AccessDenied::NoResponse => Self::new(
                 ErrorKind::NoResponse,
                 "this call needs to send a new session token, and there is no response left to \
@@ -114,8 +119,14 @@ impl Parent {
         step: &StepContext<'_>,
     ) -> Result<Admission, AccessDenied> {
         let generation = self.generation_of(access, step)?;
-        if self.api_token_lifetime.is_some() && access.renewal.is_some() {
-            return Err(AccessDenied::NotRenewable);
+        if let Some(token) =
+            self.api_token.as_ref().filter(|_| access.authority != Authority::Trusted)
+        {
+            if access.renewal.is_some() {
+                return Err(AccessDenied::NotRenewable);
+            } else if key.zip(token.key.as_ref()).is_some_and(|(key, own)| key != own) {
+                return Err(AccessDenied::OtherChild);
+            }
         }
         let position = key.and_then(|key| self.position(key).ok());
         let child = position.map(|position| &self.children[position].data);
@@ -158,8 +169,6 @@ impl Parent {
             | (Authority::Trusted, Lifecycle::Live) => Ok(self.generation),
             (Authority::Generation(generation), Lifecycle::Live) => Ok(generation),
             (Authority::Secret(digest, kind), Lifecycle::Live) if kind == self.kind => {
-                let digest =
-                    if self.api_token_lifetime.is_some() { digest.for_api_token() } else { digest };
                 if self.current_secrets().any(|secret| secret == digest) {
                     return Ok(self.generation);
                 }

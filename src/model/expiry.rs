@@ -51,7 +51,7 @@ impl Parent {
     }
 
     fn lifetime(&self, policy: &Policy) -> Millis {
-        self.api_token_lifetime.map_or(policy.lifetime, NonZeroU64::get)
+        self.api_token.as_ref().map_or(policy.lifetime, |token| token.lifetime.get())
     }
 
     fn lifetime_start(&self) -> Millis {

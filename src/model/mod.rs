@@ -43,5 +43,5 @@ pub(crate) use policy::{BirthHook, Policy, StepContext};
 pub(crate) use renewal::{Delivery, Fingerprint, LoginRenewal, Renewal};
 pub(crate) use session_mut::{CallOutcome, SessionMut};
 pub(crate) use time::{Millis, NEVER, millis, to_millis, to_system_time};
-pub(crate) use token::{Digest, HashedToken, ParentKind, Token};
+pub(crate) use token::{Digest, HashedToken, ParentKind, Token, TokenLimits};
 pub use transaction::Transaction;

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::{
     Attributes, Client, Digest, EndReason, Event, EventKind, FirstFactor, Flash, Info, Key, Login,
     LoginRenewal, Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId,
-    StepContext, search,
+    StepContext, TokenLimits, search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -147,8 +147,10 @@ pub(crate) struct Parent {
     pub(crate) login_renewal: Option<Arc<LoginRenewal>>,
     /// When one of its sessions last logged in, even if that has ended; zero if none has.
     pub(crate) last_login: Millis,
-    /// The lifetime of a parent that holds an API token, and nothing of a browser.
-    pub(crate) api_token_lifetime: Option<NonZeroU64>,
+    /// It holds an API token, and nothing of a browser.
+    pub(crate) api_token: Option<Arc<TokenLimits>>,
+    /// A request from another site created it, and the browser has not taken it for its own.
+    pub(crate) is_cross_site: bool,
     pub(crate) ended_children: Box<[(Serial, EndReason)]>,
     pub(crate) root: SessionData,
     /// Sorted by key.
@@ -171,7 +173,8 @@ impl Parent {
             previous_secrets: Box::default(),
             login_renewal: None,
             last_login: 0,
-            api_token_lifetime: None,
+            api_token: None,
+            is_cross_site: false,
             ended_children: Box::default(),
             root: SessionData::default(),
             children: Vec::new(),
@@ -242,7 +245,7 @@ impl Parent {
             }
         }
         // These two exist only to hold logins.
-        let holds_logins = self.kind == ParentKind::Remember || self.api_token_lifetime.is_some();
+        let holds_logins = self.kind == ParentKind::Remember || self.api_token.is_some();
         if holds_logins && self.sessions().all(|(_, data)| data.login.is_none()) {
             self.end(step, last_reason);
         }

@@ -2,6 +2,7 @@
 //! error or a panic leaves the parent as it was.
 
 mod create;
+mod cross_site;
 mod login;
 mod token;
 mod transient;

@@ -1,6 +1,6 @@
 //! The client's token, and the hash that the server keeps in its place.
 
-use std::fmt;
+use std::{fmt, num::NonZeroU64};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
@@ -8,6 +8,7 @@ use sha2::{Digest as _, Sha256};
 use subtle::ConstantTimeEq;
 use uuid::{Uuid, fmt::Hyphenated};
 
+use super::Key;
 use crate::{Error, ErrorKind};
 
 const SECRET_BYTES: usize = 32;
@@ -22,14 +23,22 @@ pub(crate) enum ParentKind {
     Remember,
 }
 
+/// What sets the parent of an API token apart from that of a browser.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct TokenLimits {
+    pub(crate) lifetime: NonZeroU64,
+    /// The only child that it opens; `None` for any.
+    pub(crate) key: Option<Key>,
+}
+
 /// The SHA-256 of a secret's text, so no request pays for decoding it. The secret is random, so a
 /// fast hash without salt is enough.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Digest(pub(crate) [u8; 32]);
 
 impl Digest {
-    /// What is kept for an API token. A release that knows nothing of its limits then never
-    /// finds a match.
+    /// What is kept for an API token. It then never matches as a cookie, or on a node of a release
+    /// that knows nothing of its limits.
     pub(super) fn for_api_token(self) -> Self {
         Self(Sha256::new().chain_update("api token").chain_update(self.0).finalize().into())
     }
@@ -73,6 +82,16 @@ impl Token {
         Ok(Self { parent, secret })
     }
 
+    pub(crate) fn parse(text: &[u8]) -> Option<Self> {
+        let (id, rest) = text.split_at_checked(Hyphenated::LENGTH)?;
+        let secret: [u8; SECRET_TEXT_BYTES] = rest.strip_prefix(b".")?.try_into().ok()?;
+        Some(Self { parent: Uuid::try_parse_ascii(id).ok()?, secret })
+    }
+
+    pub(crate) fn hashed(&self) -> HashedToken {
+        HashedToken { parent: self.parent, digest: self.digest() }
+    }
+
     pub(crate) fn digest(&self) -> Digest {
         Digest(Sha256::digest(self.secret).into())
     }
@@ -91,10 +110,12 @@ pub(crate) struct HashedToken {
 
 impl HashedToken {
     pub(crate) fn parse(text: &[u8]) -> Option<Self> {
-        let (id, rest) = text.split_at_checked(Hyphenated::LENGTH)?;
-        let secret = rest.strip_prefix(b".")?.try_into().ok()?;
-        let token = Token { parent: Uuid::try_parse_ascii(id).ok()?, secret };
-        Some(Self { parent: token.parent, digest: token.digest() })
+        Token::parse(text).map(|token| token.hashed())
+    }
+
+    /// The same text, taken for an API token.
+    pub(crate) fn as_api_token(self) -> Self {
+        Self { digest: self.digest.for_api_token(), ..self }
     }
 }
 

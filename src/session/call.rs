@@ -186,8 +186,8 @@ impl Session {
         let traits = kind.traits();
         match can_create {
             Ok(()) if traits.writes == Writes::Usually => return Ok(None),
-            // The browser's session lives on, so a logout must not seem to have worked.
-            Err(denied @ AccessDenied::JustRenewed)
+            // The client's session may live on, so a logout must not seem to have worked.
+            Err(denied @ (AccessDenied::JustRenewed | AccessDenied::InvalidBearer))
                 if traits.token_change == TokenChange::Remove =>
             {
                 return Err(CallError::Denied(denied));
@@ -254,6 +254,9 @@ impl<W: Work<T>, T> SessionCall<W, T> {
             if request.lock().planner.response == Response::Immediate {
                 session.confirm_token();
             }
+        }
+        if request.client.is_cross_site && session.outcome().created_parent {
+            session.set_cross_site(true);
         }
         if !kind.only_reads() {
             request.write_links(session);

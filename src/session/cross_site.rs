@@ -4,11 +4,14 @@
 //! replace it. So that request's token goes into a *cross-site cookie* with another name. Before
 //! the first call of a later request, each such token is dealt with:
 //!
-//! - If the request has no other live token, it works on that parent as the browser's own.
+//! - If the request has no other live token, that parent becomes the browser's own, and the token
+//!   moves to the regular cookie.
 //! - Otherwise that parent's sessions move into the browser's parent, and it ends.
 //!
-//! Invariants: a session is copied before its source ends, so a failure loses nothing. A session
-//! that was renewed, as for a login, moves only with a renewal of the browser's token.
+//! Invariants:
+//! - Only a parent that such a request created is moved, whatever token comes under these names.
+//! - A session is copied before its source ends, so a failure loses no attribute and no login.
+//! - A session that was renewed, as for a login, moves only with a renewal of the browser's token.
 
 use std::{iter, sync::Arc};
 
@@ -21,40 +24,29 @@ use super::{
 };
 use crate::{
     EndReason, Error, ErrorKind,
-    model::{Fingerprint, HashedToken, Key, Login, ParentKind, Renewal, SessionData},
+    model::{Fingerprint, HashedToken, Key, Login, ParentKind, Renewal, SessionData, Token},
 };
 
 /// Which of the cross-site cookies' names a token came under.
 pub(crate) type CookieSlot = u8;
 
 pub(super) struct CrossSiteTokens {
-    presented: Vec<(CookieSlot, HashedToken)>,
-    merged: OnceCell<Merged>,
-}
-
-#[derive(Default)]
-struct Merged {
-    /// The cookie whose token the request works with.
-    adopted: Option<CookieSlot>,
-    /// The cookies that open nothing any more.
-    spent: Vec<CookieSlot>,
+    presented: Vec<(CookieSlot, Token)>,
+    /// The cookies that have been dealt with.
+    merged: OnceCell<Vec<CookieSlot>>,
 }
 
 impl RequestState {
-    pub(crate) fn add_cross_site_tokens(&self, presented: Vec<(CookieSlot, HashedToken)>) {
+    pub(crate) fn add_cross_site_tokens(&self, presented: Vec<(CookieSlot, Token)>) {
         if !presented.is_empty() {
             self.cross_site
                 .get_or_init(|| Box::new(CrossSiteTokens { presented, merged: OnceCell::new() }));
         }
     }
 
-    /// The cross-site cookies that a response with this `update` should remove.
-    pub(crate) fn spent_cookies(&self, update: &TokenUpdate) -> impl Iterator<Item = CookieSlot> {
-        let merged = self.cross_site.get().and_then(|tokens| tokens.merged.get());
-        let is_replaced = !matches!(update, TokenUpdate::Keep);
-        merged.into_iter().flat_map(move |merged| {
-            merged.spent.iter().copied().chain(merged.adopted.filter(|_| is_replaced))
-        })
+    /// The cross-site cookies that the response should remove.
+    pub(crate) fn spent_cookies(&self) -> &[CookieSlot] {
+        self.cross_site.get().and_then(|tokens| tokens.merged.get()).map_or(&[], Vec::as_slice)
     }
 }
 
@@ -70,34 +62,44 @@ impl Session {
         })
     }
 
-    async fn merge_all(&self, tokens: &[(CookieSlot, HashedToken)]) -> Result<Merged, Error> {
-        let (request, mut merged) = (self.request_state(), Merged::default());
+    async fn merge_all(&self, tokens: &[(CookieSlot, Token)]) -> Result<Vec<CookieSlot>, Error> {
+        let (request, mut spent) = (self.request_state(), Vec::new());
         let mut own_id = self.live_parent_id().await?;
-        for &(slot, token) in tokens {
-            // The browser is about to get another token, and sends these cookies again with that.
-            if request.lock().planner.was_renewed {
-                break;
-            }
+        // If so, the browser is about to get another token, and sends these cookies again with that.
+        let was_renewed = || request.lock().planner.was_renewed;
+        for (slot, token) in tokens {
             let outcome = match own_id {
-                None => {
-                    request.lock().planner.token = TokenState::presenting(iter::once(token));
-                    own_id = self.live_parent_id().await?;
-                    if own_id.is_some() || request.lock().planner.was_renewed {
-                        merged.adopted = Some(slot);
-                        continue;
-                    }
-                    Ok(())
-                }
+                _ if was_renewed() => break,
+                None => self.adopt(token).await.map(|adopted| own_id = adopted),
                 Some(id) if id == token.parent => Ok(()),
-                Some(_) => self.merge(token).await,
+                Some(_) => self.merge(token.hashed()).await,
             };
             match outcome {
-                Ok(()) => merged.spent.push(slot),
+                Ok(()) => spent.extend(Some(*slot).filter(|_| !was_renewed())),
                 Err(error) if is_for_later(&error) => break,
                 Err(error) => return Err(error),
             }
         }
-        Ok(merged)
+        if request.kind == ParentKind::Browser {
+            self.confirm_remember_me().await;
+        }
+        Ok(spent)
+    }
+
+    /// Goes on with `token` as the browser's own. Returns its parent's id, if that is alive.
+    async fn adopt(&self, token: &Token) -> Result<Option<uuid::Uuid>, Error> {
+        self.request_state().lock().planner.token =
+            TokenState::presenting(iter::once(token.hashed()));
+        let Some(id) = self.live_parent_id().await? else { return Ok(None) };
+        self.request_state().can_renew()?;
+        let keeping = self.call(CallKind::WriteIfPresent, |parent| {
+            parent.set_cross_site(false);
+            Ok(())
+        });
+        keeping.await?;
+        // Under its present name, a later request from another site could replace it.
+        self.request_state().lock().planner.update = TokenUpdate::Set(token.clone());
+        Ok(Some(id))
     }
 
     async fn live_parent_id(&self) -> Result<Option<uuid::Uuid>, Error> {
@@ -111,13 +113,12 @@ impl Session {
         let request =
             RequestState::presenting(sessions, kind, iter::once(token), Default::default());
         let source = Self::new(request, None).passive();
-        let copying = source.read_if_live(|source| {
-            let visible = source.visible_sessions().filter(|_| source.parent().is_live());
-            visible.map(|(key, data)| (key.cloned(), data.clone())).collect::<Vec<_>>()
-        });
-        let Some(copies) = copying.await?.filter(|copies| !copies.is_empty()) else {
+        let copying =
+            source.call_or(CallKind::WriteIfPresent, |it| Ok(it.hand_over()), |_| Ok(Vec::new()));
+        let copies = copying.await?;
+        if copies.is_empty() {
             return Ok(());
-        };
+        }
         let source_id = token.parent.to_string();
         for (key, data) in copies {
             match self.relative(key).take_in(&source_id, data).await {
@@ -129,7 +130,7 @@ impl Session {
                 outcome => outcome?,
             }
         }
-        source.end(|source| source.end(EndReason::Invalidated)).await
+        self.sessions().end_where(token.parent, EndReason::Invalidated, |_| true).await.map(drop)
     }
 
     async fn take_in(&self, source_id: &str, source: SessionData) -> Result<(), Error> {

@@ -24,7 +24,7 @@ use crate::model::{AccessDenied, Client, HashedToken, Key, Login, MAX_AGENT_BYTE
 pub(crate) struct RequestState {
     pub(crate) sessions: Sessions,
     pub(super) kind: ParentKind,
-    pub(super) client: ClientInfo,
+    pub(crate) client: ClientInfo,
     locked: Mutex<Locked>,
     token_changed: Notify,
     /// The same state for the remember-me token, if the request has or needs one.
@@ -48,6 +48,8 @@ pub(crate) struct ClientInfo {
     agent: [u8; MAX_AGENT_BYTES],
     agent_length: Option<u16>,
     pub(crate) has_token_in_header: bool,
+    /// It came from another site without cookies, though the browser may have some.
+    pub(crate) is_cross_site: bool,
 }
 
 impl ClientInfo {
@@ -56,7 +58,7 @@ impl ClientInfo {
         let (mut agent, bytes) = ([0; MAX_AGENT_BYTES], user_agent.unwrap_or_default());
         agent[..bytes.len()].copy_from_slice(bytes);
         let agent_length = user_agent.map(|bytes| bytes.len() as u16);
-        Self { address, agent, agent_length, has_token_in_header: false }
+        Self { address, agent, agent_length, has_token_in_header: false, is_cross_site: false }
     }
 }
 
@@ -90,10 +92,11 @@ impl RequestState {
     /// For a request with a bearer token, which is never replaced.
     pub(crate) fn with_bearer(
         sessions: Sessions,
-        token: HashedToken,
+        token: Option<HashedToken>,
         client: ClientInfo,
     ) -> Arc<Self> {
-        let token = TokenState::presenting([token].into_iter());
+        let token =
+            TokenState::presenting(token.into_iter().flat_map(|it| [it.as_api_token(), it]));
         Self::new(sessions, ParentKind::Browser, token, Response::WithoutToken, client)
     }
 

@@ -32,14 +32,12 @@ pub(super) struct RequestContext {
     /// The middleware around this one, if there is one.
     pub(super) outer: Option<Rc<RequestContext>>,
     form: FormPrefix,
-    /// The API token that takes the place of the cookies.
-    bearer: Option<Rc<HashedToken>>,
+    /// The request has a bearer token, which takes the place of its cookies.
+    has_bearer: bool,
     /// Only in the outermost of the middlewares that share a token.
     request_state: OnceCell<Arc<RequestState>>,
     selected: OnceCell<Session>,
     is_plain_http: Cell<bool>,
-    /// The request came from another site without cookies, though the browser may have some.
-    may_be_withheld: Cell<bool>,
     is_closed: Cell<bool>,
     /// Whether a middleware inside this one has served a session.
     pub(super) was_used_inside: Cell<bool>,
@@ -53,26 +51,20 @@ impl RequestContext {
     ) -> Rc<Self> {
         let mut extensions = request.extensions_mut();
         let outer: Option<Rc<Self>> = extensions.get().cloned();
-        let bearer = if config.options.accepts_bearer {
-            let header = request.headers().get(header::AUTHORIZATION);
-            header
-                .and_then(|it| HashedToken::parse(bearer::credentials(it.as_bytes())?))
-                .map(Rc::new)
+        let has_bearer = if config.options.accepts_bearer {
+            bearer_of(request).is_some()
         } else {
-            outer
-                .as_ref()
-                .filter(|it| it.config.shares_token_with(&config))
-                .and_then(|it| it.bearer.clone())
+            outer.as_ref().is_some_and(|it| it.has_bearer && it.config.shares_token_with(&config))
         };
         let context = Rc::new(Self {
             config,
             outer,
-            bearer,
+            has_bearer,
             form,
             request_state: OnceCell::new(),
             selected: OnceCell::new(),
             is_plain_http: Cell::new(false),
-            may_be_withheld: Cell::new(false),
+
             is_closed: Cell::new(false),
             was_used_inside: Cell::new(false),
         });
@@ -129,7 +121,7 @@ impl RequestContext {
         self.outwards()
             .filter(|context| {
                 context.config.shares_token_with(&self.config)
-                    && context.bearer.is_some() == self.bearer.is_some()
+                    && context.has_bearer == self.has_bearer
             })
             .last()
             .unwrap_or(self)
@@ -145,12 +137,12 @@ impl RequestContext {
             let agent = request.headers().get(header::USER_AGENT).map(|agent| agent.as_bytes());
             let mut client = ClientInfo::new(address, agent);
             client.has_token_in_header =
-                self.bearer.is_some() || !matches!(options.transport, Transport::Cookie(_));
-            let request_state = match &self.bearer {
-                Some(token) => {
-                    RequestState::with_bearer(self.config.sessions.clone(), **token, client)
-                }
-                None => self.read_tokens(request, client),
+                self.has_bearer || !matches!(options.transport, Transport::Cookie(_));
+            let request_state = if self.has_bearer {
+                let token = bearer_of(request).and_then(HashedToken::parse);
+                RequestState::with_bearer(self.config.sessions.clone(), token, client)
+            } else {
+                self.read_tokens(request, client)
             };
             if self.is_closed.get() {
                 request_state.close();
@@ -159,30 +151,30 @@ impl RequestContext {
         })
     }
 
-    fn read_tokens(&self, request: &HttpRequest, client: ClientInfo) -> Arc<RequestState> {
+    fn read_tokens(&self, request: &HttpRequest, mut client: ClientInfo) -> Arc<RequestState> {
         let MiddlewareConfig { sessions, options, .. } = &*self.config;
         let tokens = options.transport.presented(request.headers());
-        // A client that returns a `Secure` cookie has no trouble with it.
-        let may_drop_cookie = matches!(&options.transport, Transport::Cookie(cookie) if cookie.is_secure)
-            && tokens.session.is_empty()
-            && !sessions.owner().has_warned_of_http.load(Relaxed);
-        self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
-        let request_state = RequestState::presenting(
-            sessions.clone(),
-            ParentKind::Browser,
-            tokens.session.iter(),
-            client,
-        );
-        if !tokens.remember_me.is_empty() {
-            let remember_me = request_state.add_remember_me(tokens.remember_me.iter().collect());
-            remember_me.add_cross_site_tokens(tokens.remember_me.cross_site);
-        } else if let Transport::Cookie(cookie) = &options.transport
+        if let Transport::Cookie(cookie) = &options.transport
             && tokens.session.is_empty()
         {
-            self.may_be_withheld.set(may_withhold_cookies(request, cookie.same_site));
+            // A client that returns a `Secure` cookie has no trouble with it.
+            let may_drop_cookie =
+                cookie.is_secure && !sessions.owner().has_warned_of_http.load(Relaxed);
+            self.is_plain_http.set(may_drop_cookie && request.connection_info().scheme() == "http");
+            client.is_cross_site =
+                tokens.remember_me.is_empty() && may_withhold_cookies(request, cookie.same_site);
         }
-        request_state.add_cross_site_tokens(tokens.session.cross_site);
-        request_state
+        let in_header = client.has_token_in_header;
+        let api_tokens = tokens.session.iter().filter(|_| in_header).map(HashedToken::as_api_token);
+        let presented = tokens.session.iter().chain(api_tokens);
+        let state =
+            RequestState::presenting(sessions.clone(), ParentKind::Browser, presented, client);
+        if !tokens.remember_me.is_empty() {
+            let remember_me = state.add_remember_me(tokens.remember_me.iter().collect());
+            remember_me.add_cross_site_tokens(tokens.remember_me.cross_site);
+        }
+        state.add_cross_site_tokens(tokens.session.cross_site);
+        state
     }
 
     /// From now on no call can ask for a new token. `None` while one that did is under way.
@@ -217,9 +209,10 @@ impl RequestContext {
         if !headers.get_all(&name).map(HeaderValue::as_bytes).eq([CHALLENGE.as_bytes()]) {
             return;
         }
-        match self.bearer {
-            Some(_) => drop(headers.insert(name, HeaderValue::from_static(bearer::INVALID_TOKEN))),
-            None => headers.append(name, HeaderValue::from_static(bearer::CHALLENGE)),
+        if self.has_bearer {
+            headers.insert(name, HeaderValue::from_static(bearer::INVALID_TOKEN));
+        } else {
+            headers.append(name, HeaderValue::from_static(bearer::CHALLENGE));
         }
     }
 
@@ -235,13 +228,8 @@ impl RequestContext {
         if self.config.options.accepts_bearer {
             self.add_bearer_challenge(headers);
         }
-        if let Some(request) = self.request_state.get().filter(|_| self.bearer.is_none()) {
-            self.config.options.transport.send(
-                request,
-                outgoing,
-                self.may_be_withheld.get(),
-                headers,
-            );
+        if let Some(request) = self.request_state.get().filter(|_| !self.has_bearer) {
+            self.config.options.transport.send(request, outgoing, headers);
         }
         if matches!(outgoing, TokenUpdate::Set(_))
             && self.is_plain_http.get()
@@ -254,6 +242,10 @@ impl RequestContext {
             );
         }
     }
+}
+
+fn bearer_of(request: &HttpRequest) -> Option<&[u8]> {
+    bearer::credentials(request.headers().get(header::AUTHORIZATION)?.as_bytes())
 }
 
 /// The innermost of nested contexts, kept after a 401 so that the login page is that of its child.

@@ -87,12 +87,10 @@ impl SessionMiddleware {
     }
 
     /// Also takes an [API token](crate::auth::Auth::token) from `Authorization: Bearer`, so that one
-    /// route serves browsers and programs.
+    /// route serves browsers and programs. It also holds for the session middlewares inside this one.
     ///
-    /// A request with such a token uses none of its cookies, and gets none. It cannot log in or
-    /// renew, and a write with a token that opens nothing is a 401. A bearer token of another form,
-    /// such as a gateway's JWT, is left alone. It also holds for the session middlewares inside
-    /// this one.
+    /// A request with any bearer token uses none of its cookies, and gets none. It cannot log in or
+    /// renew. If its token opens nothing, a write or a logout is a 401.
     pub fn accept_bearer(mut self) -> Self {
         self.options.accepts_bearer = true;
         self

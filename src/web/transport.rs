@@ -42,22 +42,21 @@ impl Transport {
         }
     }
 
-    /// Writes what the request has done to its tokens. `may_be_withheld` says that the browser may
-    /// have cookies that it did not send, which new ones must not replace.
+    /// Writes what the request has done to its tokens.
     pub(crate) fn send(
         &self,
         request: &RequestState,
         update: &TokenUpdate,
-        may_be_withheld: bool,
+
         headers: &mut HeaderMap,
     ) {
         match self {
             Self::Cookie(session) => {
-                send_cookie(session, request, update, may_be_withheld, headers);
+                send_cookie(session, request, update, headers);
                 if let Some(state) = request.remember_me() {
                     let duration = request.sessions.engine().policy().remember_for;
                     let remember_me = cookie::remember_me(session, duration);
-                    send_cookie(&remember_me, state, &state.outgoing(), may_be_withheld, headers);
+                    send_cookie(&remember_me, state, &state.outgoing(), headers);
                 }
             }
             Self::Header(name) => match update {
@@ -73,13 +72,14 @@ fn send_cookie(
     regular: &Cookie,
     request: &RequestState,
     update: &TokenUpdate,
-    may_be_withheld: bool,
+
     headers: &mut HeaderMap,
 ) {
     let mut set = |cookie: &Cookie, token| {
         append(headers, header::SET_COOKIE, cookie::set_cookie(cookie, token))
     };
-    match (update, may_be_withheld) {
+    // The browser may have cookies that it did not send, which new ones must not replace.
+    match (update, request.client.is_cross_site) {
         (TokenUpdate::Keep, _) | (TokenUpdate::Remove, true) => {}
         (TokenUpdate::Remove, false) => set(regular, None),
         (TokenUpdate::Set(token), false) => set(regular, Some(token.reveal())),
@@ -87,7 +87,7 @@ fn send_cookie(
             set(&cookie::cross_site(regular, cookie::next_slot()), Some(token.reveal()))
         }
     }
-    request.spent_cookies(update).for_each(|slot| set(&cookie::cross_site(regular, slot), None));
+    request.spent_cookies().iter().for_each(|slot| set(&cookie::cross_site(regular, *slot), None));
 }
 
 fn append(headers: &mut HeaderMap, name: HeaderName, text: String) {

@@ -6,8 +6,8 @@ use super::SessionMut;
 use crate::{
     Error,
     model::{
-        Attributes, Birth, EndReason, Key, Login, LoginRole, Millis, PARENT, ParentKind, Serial,
-        SessionData, Transient,
+        Birth, EndReason, Key, Login, LoginRole, Millis, PARENT, Serial, SessionData, TokenLimits,
+        Transient,
     },
 };
 
@@ -78,63 +78,6 @@ impl SessionMut<'_, '_> {
         Ok(())
     }
 
-    /// Takes in a session of another parent of the same browser. Returns the login that it replaced.
-    pub(crate) fn take_in(&mut self, source: &SessionData) -> Result<Option<Arc<Login>>, Error> {
-        let login = source.login.as_deref().filter(|login| !login.is_link());
-        let awaits_factor = source.transient.as_ref().is_some_and(|it| it.first_factor.is_some());
-        let replaced = self.login().filter(|_| login.is_some()).cloned();
-        // What the hook gave the source, no request wrote.
-        let defaults = self.first_attributes(Birth::Empty)?;
-        let written =
-            source.attributes.iter().filter(|(name, json)| defaults.get(name) != Some(json));
-        let written = written.map(|(name, json)| (name, Some(json))).collect::<Vec<_>>();
-        // Before the login, which must not stay without its renewal if the attributes do not fit.
-        let added =
-            written.iter().map(|(name, json)| Attributes::cost(name, json.unwrap_or_default()));
-        let old = self.attributes()?;
-        let removed =
-            written.iter().filter_map(|(name, _)| Some(Attributes::cost(name, old.get(name)?)));
-        let (added, removed) = (
-            added.sum::<usize>()
-                + login.map_or(0, Login::bytes)
-                + source.transient.as_deref().map_or(0, Transient::bytes),
-            removed.sum::<usize>(),
-        );
-        let created = if self.data().is_some() {
-            0
-        } else {
-            old.bytes() + source.bytes_without_payload(self.key)
-        };
-        self.check_growth(self.parent.bytes + created + added - removed)?;
-
-        match (login, self.parent.kind) {
-            (Some(login), ParentKind::Remember) => self.remember(login, None)?,
-            (Some(login), ParentKind::Browser) => {
-                drop(self.log_in(login.clone(), None, self.key.is_none())?)
-            }
-            (None, _) => self.create()?,
-        }
-        if !written.is_empty() {
-            self.write(None, written.into_iter())?;
-        }
-        if let Some(source) = &source.transient {
-            self.change_transient(|own| {
-                own.first_factor = source.first_factor.clone().or(own.first_factor.take());
-                // Parallel requests may move the same messages.
-                if !own.flashes.ends_with(&source.flashes) {
-                    own.flashes.extend_from_slice(&source.flashes);
-                }
-            })?;
-        }
-        if let Some(start) = source.lifetime_start.filter(|_| login.is_none() && !awaits_factor) {
-            self.start_lifetime(start.get())?;
-        }
-        if let Some(idle) = source.idle {
-            self.set_idle_timeout(idle)?;
-        }
-        Ok(replaced)
-    }
-
     /// Replaces the login, and drops the attributes that somebody else left in the session.
     fn set_login_afresh(&mut self, login: Login) -> Result<(), Error> {
         let birth = match &self.parent.root.login {
@@ -162,9 +105,9 @@ impl SessionMut<'_, '_> {
     }
 
     /// Makes the parent that this call has created one for an API token, with these limits.
-    pub(crate) fn make_api_token(&mut self, idle: NonZeroU64, lifetime: NonZeroU64) {
+    pub(crate) fn make_api_token(&mut self, idle: NonZeroU64, limits: TokenLimits) {
         self.data_mut().idle = Some(idle);
-        (self.parent.root.idle, self.parent.api_token_lifetime) = (Some(idle), Some(lifetime));
+        (self.parent.root.idle, self.parent.api_token) = (Some(idle), Some(Arc::new(limits)));
         self.parent.digest = self.parent.digest.for_api_token();
         self.parent.recount(self.step.policy);
     }

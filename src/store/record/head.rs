@@ -9,8 +9,8 @@ use uuid::Uuid;
 
 use super::login::{StoredClient, StoredFirstFactor, StoredLogin};
 use crate::model::{
-    Child, Delivery, Digest, EndReason, Fingerprint, Flash, FlashLevel, Lifecycle, LoginRenewal,
-    Millis, Parent, ParentKind, Serial, SessionData, Transient,
+    Child, Delivery, Digest, EndReason, Fingerprint, Flash, FlashLevel, Key, Lifecycle,
+    LoginRenewal, Millis, Parent, ParentKind, Serial, SessionData, TokenLimits, Transient,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -29,6 +29,10 @@ pub(super) struct ParentHead {
     last_login: Option<NonZeroU64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     token_lifetime: Option<NonZeroU64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    token_key: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    cross_site: bool,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     departed: Vec<(Serial, EndReason)>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -54,7 +58,12 @@ impl ParentHead {
                 .collect(),
             renewal: parent.login_renewal.as_deref().map(StoredRenewal::of),
             last_login: NonZeroU64::new(parent.last_login),
-            token_lifetime: parent.api_token_lifetime,
+            token_lifetime: parent.api_token.as_ref().map(|token| token.lifetime),
+            token_key: parent
+                .api_token
+                .as_ref()
+                .and_then(|it| Some(it.key.as_ref()?.as_str().into())),
+            cross_site: parent.is_cross_site,
             departed: parent.ended_children.to_vec(),
             ended: match parent.lifecycle {
                 Lifecycle::Ended(reason, at) => Some((reason, at)),
@@ -76,7 +85,10 @@ impl ParentHead {
         parent.previous_secrets = self.retired.into_iter().map(|(hash, at)| (hash.0, at)).collect();
         parent.login_renewal = self.renewal.map(StoredRenewal::restore);
         parent.last_login = self.last_login.map_or(0, NonZeroU64::get);
-        parent.api_token_lifetime = self.token_lifetime;
+        let key = self.token_key.as_deref().map(Key::stored);
+        parent.api_token =
+            self.token_lifetime.map(|lifetime| Arc::new(TokenLimits { lifetime, key }));
+        parent.is_cross_site = self.cross_site;
         parent.ended_children = self.departed.into();
         parent.lifecycle =
             self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));

@@ -130,7 +130,14 @@ fn same_heads(old: &Parent, new: &Parent) -> bool {
 
 fn same_parent_head(old: &Parent, new: &Parent) -> bool {
     let facts = |one: &Parent| {
-        (one.lifecycle, one.generation, one.last_serial, one.watched, one.last_login)
+        (
+            one.lifecycle,
+            one.generation,
+            one.last_serial,
+            one.watched,
+            one.last_login,
+            one.is_cross_site,
+        )
     };
     facts(old) == facts(new)
         && old.login_renewal == new.login_renewal

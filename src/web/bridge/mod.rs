@@ -97,6 +97,9 @@ impl fmt::Debug for Bridge {
     }
 }
 
+/// The attribute in which actix-identity keeps its login.
+const IDENTITY: &str = "actix_identity.user_id";
+
 /// New values by name; `None` removes.
 type Changes = Vec<(String, Option<Box<RawValue>>)>;
 
@@ -193,7 +196,10 @@ impl Snapshot {
                     None => attributes.remove::<IgnoredAny>(name).map(drop),
                 })
             })?;
-            fingerprint.map_or(Ok(()), |_| session.start_lifetime(session.now()))
+            // Other renewals may be routine, and must not keep a session alive for ever.
+            let logs_in =
+                renews && changes.iter().any(|(name, value)| name == IDENTITY && value.is_some());
+            if logs_in { session.start_lifetime(session.now()) } else { Ok(()) }
         });
         write.await
     }
@@ -201,11 +207,10 @@ impl Snapshot {
 
 /// A renewal that sets attributes is taken for a login, which those attributes tell from others.
 fn fingerprint(changes: &Changes) -> Option<Fingerprint> {
-    // actix-identity also sets times, in which a repeat differs.
-    const IDENTITY: &str = "actix_identity.user_id";
     let set =
         changes.iter().filter_map(|(name, value)| Some([name.as_str(), value.as_ref()?.get()]));
     let mut set: Vec<_> = set.collect();
+    // actix-identity also sets times, in which a repeat differs.
     if set.iter().any(|[name, _]| *name == IDENTITY) {
         set.retain(|[name, _]| *name == IDENTITY);
     }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use actix_subsession::{
-    ErrorKind,
+    Error, ErrorKind,
     auth::{Auth, LoginOn, WhenCapped},
 };
 use serde_json::json;
@@ -13,6 +13,48 @@ use super::{
     site::{Accounts, Site, User, in_admin, in_shop},
 };
 use crate::support::{MINUTE, fails};
+
+async fn set_password(club: &Club, name: &str) -> Result<(), Error> {
+    club.members.set_password(name, "new");
+    Ok(())
+}
+
+#[actix_web::test]
+async fn a_request_that_is_held_open_over_a_reset_gets_no_new_stamp_and_no_token() {
+    for path in ["/held/change", "/held/token"] {
+        let club = Club::new().await;
+        let thief = club.server.client();
+        thief.log_in("a", "ann").await;
+        let reset = async {
+            let _held = club.server.gate.arrival().await;
+            club.members.set_password("ann", "reset");
+        };
+        tokio::join!(thief.visit(path, "a"), reset).0.expect(401);
+        assert_eq!(thief.me("a").await, "nobody");
+    }
+}
+
+#[actix_web::test]
+async fn a_change_that_fails_takes_no_stamp_that_somebody_else_has_set() {
+    let club = Club::new().await;
+    let subject =
+        club.world.browser().login_verified(&club.auth, None, member("ann")).await.unwrap();
+    let change = async { set_password(&club, "ann").await.and(Err::<(), _>(Error::aborted("no"))) };
+    fails(subject.change_account(change).await, ErrorKind::Aborted);
+    assert!(!subject.is_authenticated().await.unwrap());
+}
+
+#[actix_web::test]
+async fn if_the_answer_to_a_change_is_lost_the_new_password_finds_the_session_again() {
+    let club = Club::with(|auth| auth.login_on(LoginOn::Parent)).await;
+    let user = club.server.client();
+    user.log_in("a", "ann").await;
+    user.visit("/incr", "a").await.expect(200);
+    user.with_copied_cookies().visit("/password/new", "a").await.expect(200);
+    user.submit("/login?key=a", "ann", "ann", false).await.expect(401);
+    user.submit("/login?key=a", "ann", "new", false).await.expect(303);
+    assert_eq!(user.attributes("a").await, r#"{"n":1}"#);
+}
 
 #[actix_web::test]
 async fn a_deleted_account_is_signed_out_everywhere_and_stays_so() {
@@ -94,7 +136,7 @@ async fn a_login_from_before_the_stamps_takes_the_first_and_no_later_one() {
     club.members.set_password("ann", "new");
     assert!(!subjects[0].is_authenticated().await.unwrap());
 
-    subjects[1].change_account(async { club.members.set_password("bob", "new") }).await.unwrap();
+    subjects[1].change_account(set_password(&club, "bob")).await.unwrap();
     assert!(
         subjects[1].is_authenticated().await.unwrap()
             && !subjects[2].is_authenticated().await.unwrap()
@@ -108,7 +150,7 @@ async fn a_stale_cache_ends_no_login() {
         Auth::builder(&club.world.sessions).realm("club", club.members.clone()).build().unwrap();
     let browser = club.world.browser();
     let subject = browser.login_verified(&club.auth, None, member("ann")).await.unwrap();
-    let change = async { club.members.set_password("ann", "new") };
+    let change = set_password(&club, "ann");
     other_node.subject(browser.session()).change_account(change).await.unwrap();
     assert!(subject.is_authenticated().await.unwrap());
 }

@@ -32,6 +32,11 @@ async fn a_token_header_takes_the_bearer_scheme_and_a_logout_with_it_ends_the_lo
         client.visit("/logout", "a").await.expect(200);
         assert!(site.auth.logins(&in_shop("guest")).await.unwrap().is_empty());
     }
+    let issued = site.auth.token(in_shop("guest"), Some("a")).issue().await.unwrap();
+    assert_eq!(
+        server.client().with_header("Authorization", issued.secret()).me("a").await,
+        "guest"
+    );
 }
 
 #[actix_web::test]
@@ -48,7 +53,17 @@ async fn one_route_serves_a_cookie_and_a_token_that_opens_nothing_of_the_browser
         assert_eq!([both.me("a").await, both.attributes("a").await], ["ann", "{}"]);
         let write = both.visit("/incr", "a").await.expect(200);
         assert!(write.header("vary").unwrap().contains("Authorization"));
-        both.visit("/recent", "a").await.expect(401);
+        for (path, key, status) in
+            [("/recent", "a", 401), ("/account", "b", 401), ("/incr", "b", 403)]
+        {
+            both.visit(path, key).await.expect(status);
+        }
+        for name in ["__Host-session", "__Host-session-x0"] {
+            let as_cookie = user.with_header("Cookie", &format!("{name}={}", token.secret()));
+            let alone =
+                club.server.client().with_header("Cookie", &format!("{name}={}", token.secret()));
+            assert_eq!([as_cookie.me("a").await, alone.me("a").await], ["bob", "nobody"]);
+        }
         both.visit("/renew", "a").await.expect(403);
         both.submit("/login?key=a", "bob", "bob", false).await.expect(403);
         assert_eq!(both.visit("/logout", "a").await.expect(200).header("set-cookie"), None);
@@ -60,7 +75,10 @@ async fn one_route_serves_a_cookie_and_a_token_that_opens_nothing_of_the_browser
                 Some(r#"Bearer realm="login", error="invalid_token""#)
             );
         }
-        assert_eq!(user.with_header("Authorization", "Bearer a.gateways.jwt").me("a").await, "bob");
+        let cut_short =
+            user.with_header("Authorization", &format!("Bearer {}", &token.secret()[..50]));
+        cut_short.visit("/logout", "a").await.expect(401);
+        assert_eq!(user.me("a").await, "bob");
         let challenges = club.server.client().visit("/account", "a").await.expect(401);
         assert!(
             challenges.header_values("www-authenticate").any(|it| it == r#"Bearer realm="login""#)

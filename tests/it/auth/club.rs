@@ -97,6 +97,7 @@ impl Club {
                 .route("/begin", web::to(begin))
                 .route("/code/{code}", web::to(code))
                 .route("/password/{new}", web::to(change_password))
+                .route("/held/{then}", web::to(held).wrap(Require::authenticated()))
                 .route("/profile", web::to(profile).wrap(Require::authenticated().role("member")))
                 .route("/user", web::to(profile))
                 .route("/strong", ok().wrap(strong))
@@ -137,8 +138,9 @@ async fn begin(
 
 async fn code(subject: Subject, code: Path<String>) -> Result<String> {
     let attempt = subject.attempt_second_factor().await?;
+    let page = attempt.return_to();
     attempt.finish(*code == CODE).await?;
-    Ok(attempt.return_to().unwrap_or_default().into())
+    Ok(page.unwrap_or_default())
 }
 
 /// The password `slow` waits at the gate once it has taken effect.
@@ -154,9 +156,22 @@ async fn change_password(
         if *new == "slow" {
             let _ = Gate::announce(&request, subject.session()).await;
         }
-        "changed"
+        Ok("changed")
     };
-    Ok(subject.change_account(change).await?)
+    subject.change_account(change).await
+}
+
+/// Waits at the gate, as for a slow body, and then issues a token or changes the account.
+async fn held(
+    request: actix_web::HttpRequest,
+    subject: Subject,
+    then: Path<String>,
+) -> Result<String> {
+    let _ = Gate::announce(&request, subject.session()).await;
+    if *then == "token" {
+        return Ok(subject.token().await?.issue().await?.secret().into());
+    }
+    subject.change_account(async { Ok("changed".into()) }).await
 }
 
 async fn profile(user: CurrentUser<Member>) -> String {

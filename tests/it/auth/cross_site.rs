@@ -121,7 +121,35 @@ async fn a_browser_without_a_session_goes_on_with_the_one_that_another_site_bega
     let user = server.client();
     user.receive(&other_site(&server).post("/incr?key=shop").await.expect(200));
     assert_eq!(user.visit("/incr", "shop").await.expect(200).body, "2");
+    assert_eq!(names(&user), [COOKIE]);
     user.log_in("shop", "customer").await;
     assert_eq!(names(&user), [COOKIE]);
     assert_eq!([user.me("shop").await, user.attributes("shop").await], ["customer", r#"{"n":2}"#]);
+}
+
+#[actix_web::test]
+async fn a_first_login_from_another_site_moves_to_the_regular_cookies() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let user = server.client();
+    user.receive(&other_site(&server).log_in_for_good("shop", "customer").await);
+    assert_eq!(user.me("shop").await, "customer");
+    assert_eq!(names(&user), [COOKIE, REMEMBER_COOKIE]);
+}
+
+#[actix_web::test]
+async fn a_browsers_own_token_is_never_moved_under_a_cross_site_name() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let (user, adopted) = (server.client(), server.client());
+    user.log_in("admin", "manager").await;
+    adopted.receive(&other_site(&server).log_in("admin", "manager").await);
+    for victim in [user, adopted] {
+        assert_eq!(victim.me("admin").await, "manager");
+        let thief = server.client();
+        thief.visit("/incr", "").await.expect(200);
+        let stolen = format!("{COOKIE}-x0={}", victim.cookies()[COOKIE]);
+        assert_eq!(thief.with_header("Cookie", &stolen).me("admin").await, "nobody");
+        assert_eq!(victim.me("admin").await, "manager");
+    }
 }

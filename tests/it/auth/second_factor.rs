@@ -147,3 +147,17 @@ async fn a_first_factor_from_another_site_is_completed_on_the_apps_own() {
     send_code(&user, CODE).await.expect(200);
     assert_eq!([user.me("a").await, user.me("b").await], ["eve", "ann"]);
 }
+
+#[actix_web::test]
+async fn a_first_factor_from_another_site_moves_into_one_parent_only() {
+    let club = Club::new().await;
+    let provider = club.server.client().with_header("Sec-Fetch-Site", "cross-site");
+    let answer = begin(&provider, "eve").await.expect(202);
+    let browsers = [0; 8].map(|_| club.server.client());
+    for browser in &browsers {
+        browser.visit("/incr", "").await.expect(200);
+        browser.receive(&answer);
+    }
+    let guesses = join_all(browsers.iter().map(|browser| send_code(browser, "000000"))).await;
+    assert_eq!(guesses.iter().filter(|it| it.body.contains("the code is wrong")).count(), 1);
+}
