@@ -141,7 +141,8 @@ impl SessionMut<'_, '_> {
 
     /// Makes the child `key` from this session's attributes and idle timeout, never its login.
     pub(crate) fn fork(&mut self, key: &Key) -> Result<Serial, Error> {
-        if self.parent.position(key).is_ok() {
+        let existing = self.parent.position(key).map(|at| &self.parent.children[at].data);
+        if existing.is_ok_and(|data| !self.standing.hides(data)) {
             return Err(Error::new(ErrorKind::AlreadyExists, "a child with the fork's key exists"));
         }
         self.check_creation()?;
