@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use actix_subsession::{
     Error, ErrorKind,
-    auth::{Principal, Remember, Subject},
+    auth::{Identity, Principal, Remember, Subject},
 };
 use fastrand::Rng;
 use serde_json::{Value, json, to_value};
@@ -13,6 +13,8 @@ pub(super) const KEYS: [&str; 4] = ["a", "b", "c", "d"];
 pub(super) const ACCOUNTS: [&str; 2] = ["first", "second"];
 pub(super) const REALM: &str = "realm";
 const NAMES: [&str; 2] = ["x", "y"];
+/// Each inserted value is a new multiple of this, so that it is known again after increments.
+pub(super) const VALUE_STEP: u64 = 1_000;
 
 pub(super) type Name = &'static str;
 pub(super) type Outcome = Result<Value, ErrorKind>;
@@ -35,6 +37,7 @@ pub(super) enum Call {
     SetIdle(Option<u64>),
     Fork(Name),
     Renew,
+    RenewForLogin(Name),
     /// The account, and whether to remember it.
     Login(Name, bool),
     Identity,
@@ -49,13 +52,18 @@ pub(super) fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
 }
 
 impl Call {
-    pub(super) fn draw(rng: &mut Rng, own_key: Option<Name>, timeouts: &[Option<u64>]) -> Self {
+    pub(super) fn draw(
+        rng: &mut Rng,
+        own_key: Option<Name>,
+        timeouts: &[Option<u64>],
+        new_value: u64,
+    ) -> Self {
         let other_keys: Vec<_> = KEYS.into_iter().filter(|key| Some(*key) != own_key).collect();
-        match rng.u8(..48) {
+        match rng.u8(..54) {
             0..5 => Self::Entries,
             5..8 => Self::Info,
             8..10 => Self::Children,
-            10..14 => Self::Insert(pick(rng, &NAMES), rng.u64(..3) * 500),
+            10..14 | 49..52 => Self::Insert(pick(rng, &NAMES), new_value),
             14..18 => Self::Increment(pick(rng, &NAMES)),
             18 | 19 => Self::Remove(pick(rng, &NAMES)),
             20 => Self::Clear,
@@ -63,8 +71,9 @@ impl Call {
             22 => Self::Create,
             23 | 24 => Self::SetIdle(pick(rng, timeouts)),
             25 | 26 => Self::Fork(pick(rng, &other_keys)),
-            27 | 28 => Self::Renew,
-            29..34 => Self::Login(pick(rng, &ACCOUNTS), rng.bool()),
+            27 => Self::Renew,
+            28 | 45 => Self::RenewForLogin(pick(rng, &ACCOUNTS)),
+            29..34 | 46..49 => Self::Login(pick(rng, &ACCOUNTS), rng.bool()),
             34..40 => Self::Identity,
             40 | 41 => Self::RunAs(pick(rng, &ACCOUNTS)),
             42 | 43 => Self::ReleaseRunAs,
@@ -77,11 +86,21 @@ impl Call {
     pub(super) async fn make(self, subject: &Subject, start: SystemTime) -> Result<Value, Error> {
         let session = subject.session();
         let since_start = |time: SystemTime| time.duration_since(start).unwrap().as_millis() as u64;
+        let describe = |it: Identity| {
+            json!({
+                "id": it.login_id(),
+                "account": it.real_principal().name(),
+                "assumed": it.assumed().iter().map(Principal::name).collect::<Vec<_>>(),
+                "time": since_start(it.authenticated_at()),
+                "remembered": it.is_remembered(),
+            })
+        };
         let answer = match self {
             Self::Entries => to_value(session.entries().await?),
             Self::Info => to_value(session.info().await?.map(|info| {
                 let expires = info.expires().unwrap();
-                [info.created(), info.last_access(), expires].map(since_start)
+                let times = [info.created(), info.last_access(), expires].map(since_start);
+                json!({ "id": info.id().to_string(), "times": times })
             })),
             Self::Children => {
                 to_value(session.children().await?.iter().map(|it| it.key()).collect::<Vec<_>>())
@@ -106,20 +125,13 @@ impl Call {
             }
             Self::Fork(key) => to_value(session.fork(key).await.map(drop)?),
             Self::Renew => to_value(session.renew().await?),
+            Self::RenewForLogin(name) => to_value(session.renew_for_login(name).await?),
             Self::Login(name, remember) => {
                 let remember = if remember { Remember::Yes } else { Remember::No };
                 let login = subject.login_verified(Principal::new(REALM, name), remember);
-                to_value(login.await.map(drop)?)
+                to_value(login.await.map(describe)?)
             }
-            Self::Identity => to_value(subject.identity().await?.map(|it| {
-                json!({
-                    "login": it.login_id(),
-                    "account": it.real_principal().name(),
-                    "assumed": it.assumed().iter().map(Principal::name).collect::<Vec<_>>(),
-                    "time": since_start(it.authenticated_at()),
-                    "remembered": it.is_remembered(),
-                })
-            })),
+            Self::Identity => to_value(subject.identity().await?.map(describe)),
             Self::RunAs(name) => to_value(subject.run_as(Principal::new(REALM, name)).await?),
             Self::ReleaseRunAs => {
                 to_value(subject.release_run_as().await?.as_ref().map(Principal::name))

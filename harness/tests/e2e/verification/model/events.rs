@@ -37,7 +37,9 @@ pub(super) async fn assert_events(nodes: &mut [Node], expected: Vec<Vec<Event>>)
 
 /// No order is promised among parents, among nodes, or among siblings that expire together.
 fn canonical(mut parents: Vec<Vec<Event>>, node_count: usize) -> Vec<Vec<Event>> {
-    let is_loose = |(key, what, _): &Event| node_count > 1 || (key.is_some() && what == "idle");
+    let is_loose = |(key, what, _): &Event| {
+        node_count > 1 || (key.is_some() && (what == "idle" || what == "lifetime"))
+    };
     for events in &mut parents {
         events.chunk_by_mut(|a, b| is_loose(a) && is_loose(b)).for_each(<[_]>::sort);
     }

@@ -21,6 +21,7 @@ use tokio::{
 
 use super::{
     calls::{Call, Listed, Name, Outcome, REALM},
+    clients::Visit,
     settings::{CHILD_IDLE, GRACE, LIFETIME, MAX_CHILDREN, PARENT_IDLE, REMEMBER_FOR, Variant},
 };
 
@@ -66,7 +67,10 @@ impl Node {
     }
 
     /// Sends a request whose handler makes the calls that it is told to.
-    pub(super) fn begin(&self, browser: Client, key: Option<Name>, start: SystemTime) -> Request {
+    pub(super) fn begin(&self, visit: &Visit, start: SystemTime) -> Request {
+        let (browser, key) = (Client::new(0), visit.key);
+        let with_cookies = visit.cookie_header().map(|it| browser.with_header("Cookie", &it));
+        let browser = with_cookies.unwrap_or(browser);
         let (commands, mut inbox) = mpsc::unbounded_channel::<Command>();
         let (server, auth) = (self.server.clone(), self.auth.clone());
         let response = tokio::spawn(async move {
@@ -91,7 +95,7 @@ pub(super) struct Request {
 }
 
 impl Request {
-    pub(super) async fn call(&self, call: Call, passive: bool) -> Outcome {
+    async fn call(&self, call: Call, passive: bool) -> Outcome {
         let (reply, answer) = oneshot::channel();
         self.commands.send((call, passive, reply)).unwrap();
         answer.await.unwrap()
@@ -104,12 +108,23 @@ impl Request {
     }
 }
 
-pub(super) async fn make(
-    subject: &Subject,
-    call: Call,
-    passive: bool,
-    start: SystemTime,
-) -> Outcome {
+/// Where a handle's calls run.
+pub(super) enum Caller {
+    Handler(Request),
+    /// The response has left.
+    Task(Subject),
+}
+
+impl Caller {
+    pub(super) async fn call(&self, call: Call, passive: bool, start: SystemTime) -> Outcome {
+        match self {
+            Self::Handler(request) => request.call(call, passive).await,
+            Self::Task(subject) => make(subject, call, passive, start).await,
+        }
+    }
+}
+
+async fn make(subject: &Subject, call: Call, passive: bool, start: SystemTime) -> Outcome {
     let subject = if passive { &subject.passive() } else { subject };
     call.make(subject, start).await.map_err(|error| error.kind())
 }

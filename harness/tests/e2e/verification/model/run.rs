@@ -9,7 +9,7 @@ use std::{
 
 use actix_subsession::{
     EndReason, Error,
-    auth::{Principal, Subject},
+    auth::Principal,
     test::{self, Clock, Footprint},
 };
 use fastrand::Rng;
@@ -18,21 +18,24 @@ use harness::{
     process::wait_for,
     verification::{Storage, TestServer},
 };
-use serde_json::Value;
 
 use super::{
-    calls::{ACCOUNTS, Call, KEYS, Outcome, REALM, pick},
-    cookies::Jar,
+    calls::{ACCOUNTS, Call, Name, Outcome, REALM, VALUE_STEP, pick},
+    clients::{Clients, Jar, Visit},
     events::assert_events,
-    node::{self, Node, Request},
-    reference::{CookieChange, Handle, Reference},
+    node::{Caller, Node},
+    reference::{Handle, Reference},
+    secrecy::{Holder, Secrecy},
     settings::{LIFETIME, Variant},
 };
 
-/// A handle that has outlived its response, perhaps with a call to `ended` under way.
-struct Socket {
+/// One request's handle: in the library, in the reference and in the check of secrecy.
+struct Exchange {
+    visit: Visit,
+    caller: Caller,
     handle: Handle,
-    subject: Subject,
+    holder: Holder,
+    /// A call to `ended` that is under way.
     watch: Option<LocalBoxFuture<'static, Result<EndReason, Error>>>,
 }
 
@@ -44,15 +47,15 @@ pub(super) struct Run<'a> {
     start: SystemTime,
     nodes: Vec<Node>,
     reference: Reference,
-    /// The browser's cookies after each response that set one, oldest first.
-    jars: Vec<Jar>,
-    /// The library's id of each login that was seen, and the reference's.
-    login_ids: Vec<(Value, Value)>,
-    requests: Vec<(Handle, Request, Jar)>,
-    sockets: Vec<Socket>,
+    clients: Clients,
+    secrecy: Secrecy,
+    /// The library's id of each session and login that was seen, and the reference's.
+    ids: BTreeSet<(String, String)>,
+    last_value: u64,
+    requests: Vec<Exchange>,
+    /// Handles that have outlived their responses.
+    sockets: Vec<Exchange>,
     log: StepLog,
-    /// The kinds of error and event that have come up.
-    pub(super) reached: BTreeSet<String>,
 }
 
 /// The steps so far, printed if the run fails.
@@ -86,11 +89,12 @@ impl<'a> Run<'a> {
             clock,
             nodes,
             reference: Reference::new(variant.evicts),
-            jars: Vec::new(),
-            login_ids: Vec::new(),
+            clients: Clients::default(),
+            secrecy: Secrecy::default(),
+            ids: BTreeSet::new(),
+            last_value: 0,
             requests: Vec::new(),
             sockets: Vec::new(),
-            reached: BTreeSet::new(),
             log: StepLog(vec![format!("SEEDS={seed}: {variant:?}")]),
         }
     }
@@ -107,10 +111,14 @@ impl<'a> Run<'a> {
 
     pub(super) async fn step(&mut self) {
         match self.rng.u8(..100) {
-            0..38 => self.begin_request().await,
+            0..38 => {
+                let visit = self.clients.draw_visit(&mut self.rng);
+                let exchange = self.begin_request(visit);
+                self.continue_request(exchange).await;
+            }
             38..53 if !self.requests.is_empty() => {
-                let index = self.rng.usize(..self.requests.len());
-                self.continue_request(index).await;
+                let exchange = self.requests.remove(self.rng.usize(..self.requests.len()));
+                self.continue_request(exchange).await;
             }
             38..68 if !self.sockets.is_empty() => self.call_on_socket().await,
             38..88 => {
@@ -137,85 +145,105 @@ impl<'a> Run<'a> {
         self.clock.advance(Duration::from_millis(span));
     }
 
-    /// Mostly a recent one, whose cookies may have been replaced or have expired by now.
-    fn draw_jar(&mut self) -> Jar {
-        let age = pick(&mut self.rng, &[0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 2, 3, 5, usize::MAX]);
-        self.jars.iter().rev().nth(age).cloned().unwrap_or_default()
-    }
-
-    async fn begin_request(&mut self) {
-        let mut jar = self.draw_jar();
-        match self.rng.u8(..16) {
-            // The browser has restarted.
-            0 => jar.0[0] = None,
-            1 => jar.0[1] = self.draw_jar().0[1].take(),
-            _ => {}
+    /// One whole request with these calls. Returns the cookies after it.
+    pub(super) async fn request(&mut self, jar: Jar, key: Name, calls: &[Call]) -> Jar {
+        let mut exchange = self.begin_request(Visit::new(jar, Some(key)));
+        for call in calls {
+            // It has been compared.
+            let _ = self.make_call(&mut exchange, *call, false).await;
         }
-        let key = (self.rng.u8(..4) > 0).then(|| pick(&mut self.rng, &KEYS));
-        let node = &self.nodes[self.rng.usize(..self.nodes.len())];
-        let request = node.begin(jar.client(), key, self.start);
-        self.requests.push((Handle::new(jar.tokens(), key), request, jar));
-        self.continue_request(self.requests.len() - 1).await;
+        self.requests.push(exchange);
+        self.finish_request().await
     }
 
-    fn draw_call(&mut self, handle: &Handle) -> (Call, bool) {
+    fn begin_request(&mut self, visit: Visit) -> Exchange {
+        let node = &self.nodes[self.rng.usize(..self.nodes.len())];
+        Exchange {
+            caller: Caller::Handler(node.begin(&visit, self.start)),
+            handle: Handle::new(visit.tokens(), visit.key),
+            holder: visit.holder(),
+            watch: None,
+            visit,
+        }
+    }
+
+    async fn make_random_call(&mut self, exchange: &mut Exchange) {
         let timeouts = [Some(2_000), Some(10_000), None];
         let timeouts = &timeouts[..if self.has_exact_clocks() { 3 } else { 2 }];
-        let call = Call::draw(&mut self.rng, handle.key, timeouts);
+        self.last_value += VALUE_STEP;
+        let drawn = Call::draw(&mut self.rng, exchange.handle.key, timeouts, self.last_value);
+        let call = exchange.visit.first_call.take().unwrap_or(drawn);
         let passive = self.rng.u8(..8) == 0 && !matches!(call, Call::SetIdle(_));
-        self.record(format!("{call:?}{} on {handle:?}", if passive { ", passive," } else { "" }));
-        (call, passive)
+        let outcome = self.make_call(exchange, call, passive).await;
+        if outcome.is_ok() {
+            self.clients.note_call(&exchange.visit, call);
+            // Or hardly any step would look before the login is gone.
+            if matches!(call, Call::RunAs(_)) {
+                self.make_call(exchange, Call::Identity, true).await.unwrap();
+            }
+        }
     }
 
+    async fn make_call(&mut self, exchange: &mut Exchange, call: Call, passive: bool) -> Outcome {
+        let Exchange { caller, handle, holder, .. } = exchange;
+        self.record(format!("{call:?}{} on {handle:?}", if passive { ", passive," } else { "" }));
+        let outcome = caller.call(call, passive, self.start).await;
+        let expected = self.reference.call(handle, call, passive);
+        // Secrecy first, so that a leak is reported as one.
+        self.secrecy.check(holder, call, &outcome);
+        self.agree(outcome.clone(), expected);
+        if Secrecy::is_recorded(call) {
+            let info = caller.call(Call::Info, true, self.start).await;
+            let expected = self.reference.call(handle, Call::Info, true);
+            self.secrecy.record(holder, call, &outcome, &info);
+            self.secrecy.check(holder, Call::Info, &info);
+            self.agree(info, expected);
+        }
+        outcome
+    }
+
+    /// Ids are not equal, but must stand for each other one to one.
     fn agree(&mut self, mut actual: Outcome, mut expected: Outcome) {
-        let take_id = |it: &mut Outcome| Some(it.as_mut().ok()?.get_mut("login")?.take());
+        let take_id = |it: &mut Outcome| Some(it.as_mut().ok()?.get_mut("id")?.take().to_string());
         let ids = take_id(&mut actual).zip(take_id(&mut expected));
         assert_eq!(actual, expected);
         if let Some(ids) = ids {
-            let is_consistent = |known: &(Value, Value)| (known.0 == ids.0) == (known.1 == ids.1);
-            assert!(self.login_ids.iter().all(is_consistent), "{ids:?} in {:?}", self.login_ids);
-            self.login_ids.push(ids);
+            let clash = self.ids.iter().find(|known| (known.0 == ids.0) != (known.1 == ids.1));
+            assert_eq!(clash, None, "now {ids:?}");
+            self.ids.insert(ids);
         }
-        self.reached.extend(match actual {
-            Err(kind) => Some(format!("{kind:?}")),
-            Ok(answer) if answer["remembered"] == true => Some("remembered".into()),
-            Ok(answer) => answer["assumed"].get(0).map(|_| "assumed".into()),
-        });
+        self.reference.reached.extend(actual.err().map(|kind| format!("{kind:?}")));
     }
 
-    async fn continue_request(&mut self, index: usize) {
-        let (mut handle, request, jar) = self.requests.remove(index);
+    async fn continue_request(&mut self, mut exchange: Exchange) {
         for _ in 0..self.rng.u8(1..4) {
-            let (call, passive) = self.draw_call(&handle);
-            let expected = self.reference.call(&mut handle, call, passive);
-            self.agree(request.call(call, passive).await, expected);
+            self.make_random_call(&mut exchange).await;
         }
-        self.requests.push((handle, request, jar));
+        self.requests.push(exchange);
         // A request need not see what another node does after it began, so there none stays open.
         if self.nodes.len() > 1 || self.requests.len() > 3 || self.rng.u8(..4) > 0 {
             self.finish_request().await;
         }
     }
 
-    async fn finish_request(&mut self) {
-        let (mut handle, request, mut jar) = self.requests.pop().unwrap();
+    async fn finish_request(&mut self) -> Jar {
+        let Exchange { visit, caller, mut handle, holder, watch } = self.requests.pop().unwrap();
         self.record(format!("respond to {handle:?}"));
+        let Caller::Handler(request) = caller else { unreachable!("it has yet to respond") };
         let (subject, response) = request.finish().await;
-        jar.update(&response, handle.cookie_changes());
-        if handle.cookie_changes().iter().any(|change| matches!(change, CookieChange::Set(_))) {
-            self.jars.push(jar);
-        }
+        let (lines, expected) = (response.header_values("set-cookie"), handle.cookie_changes());
+        let jar = self.clients.receive(&mut self.rng, (&visit, &holder), lines, expected);
         handle.has_responded = true;
-        let mut socket = Socket { handle, subject, watch: None };
+        let session = subject.session().passive();
+        let mut socket = Exchange { visit, caller: Caller::Task(subject), handle, holder, watch };
         let is_in = self.reference.is_admitted(&mut socket.handle);
         if is_in && socket.handle.has_seen_its_session() && self.rng.u8(..10) == 0 {
             self.record("it waits for the end".into());
-            let session = socket.subject.session().passive();
             let mut watch = async move { session.ended().await }.boxed_local();
             assert!((&mut watch).now_or_never().is_none());
+            self.reference.watch(&mut socket.handle);
             // Behind the wait in the parent's queue, so the wait is in place afterwards.
-            socket.subject.session().passive().info().await.unwrap();
-            self.reference.call(&mut socket.handle, Call::Info, true).unwrap();
+            self.make_call(&mut socket, Call::Info, true).await.unwrap();
             socket.watch = Some(watch);
         }
         self.sockets.insert(0, socket);
@@ -224,14 +252,13 @@ impl<'a> Run<'a> {
             age += 1;
             age <= 8 || socket.watch.is_some()
         });
+        jar
     }
 
     async fn call_on_socket(&mut self) {
         let index = self.rng.usize(..self.sockets.len());
         let mut socket = self.sockets.remove(index);
-        let (call, passive) = self.draw_call(&socket.handle);
-        let expected = self.reference.call(&mut socket.handle, call, passive);
-        self.agree(node::make(&socket.subject, call, passive, self.start).await, expected);
+        self.make_random_call(&mut socket).await;
         self.sockets.insert(index, socket);
     }
 
@@ -255,7 +282,7 @@ impl<'a> Run<'a> {
 
     async fn compare_events(&mut self) {
         let expected = self.reference.take_events();
-        self.reached.extend(expected.iter().flatten().map(|(_, what, _)| what.clone()));
+        self.reference.reached.extend(expected.iter().flatten().map(|(_, what, _)| what.clone()));
         assert_events(&mut self.nodes, expected).await;
     }
 
@@ -289,7 +316,8 @@ impl<'a> Run<'a> {
         self.nodes[0] = Node::start(self.storage, &self.clock, self.variant).await;
     }
 
-    pub(super) async fn end(&mut self) {
+    /// Returns the errors, events and rarer cases that have come up.
+    pub(super) async fn end(mut self) -> BTreeSet<String> {
         self.finish_and_compare().await;
         self.advance(LIFETIME);
         self.compare().await;
@@ -307,5 +335,6 @@ impl<'a> Run<'a> {
         }
         self.compare_events().await;
         assert_eq!(self.storage.keys_on_server(), [""; 0]);
+        self.reference.reached
     }
 }

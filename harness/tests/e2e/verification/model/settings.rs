@@ -2,7 +2,7 @@
 
 pub(super) const CHILD_IDLE: u64 = 6_000;
 pub(super) const PARENT_IDLE: u64 = 15_000;
-pub(super) const LIFETIME: u64 = 40_000;
+pub(super) const LIFETIME: u64 = 20_000;
 /// Short enough that Redis, where a last access may lag by 5% of it, sees each second's use.
 pub(super) const REMEMBER_FOR: u64 = 19_000;
 pub(super) const GRACE: u64 = 2_000;

@@ -1,9 +1,6 @@
 //! What a request has presented and learnt. It may outlive the response.
 
-use super::{
-    super::calls::Name,
-    parent::{Login, Token},
-};
+use super::{super::calls::Name, parent::Login, tokens::Token};
 
 /// The key under which a login on the parent is remembered.
 const REMEMBERED_PARENT: Name = "";
@@ -24,8 +21,14 @@ pub(super) struct Access {
     /// Until the first call.
     pub(super) presented: Option<Token>,
     pub(super) accepted: Option<Token>,
+    /// A presented token that opens nothing. It may still repeat a login.
+    pub(super) closed: Option<Token>,
     /// The presented token was closed a moment ago.
     pub(super) is_in_grace: bool,
+    /// A call has failed, or found nothing, because another request replaced the token.
+    pub(super) was_renewed: bool,
+    /// It was the first to present the token of a login.
+    pub(super) has_confirmed: bool,
     /// The sessions that the request ended itself, before its response.
     pub(super) ended: Vec<Seen>,
     pub(super) cookie: CookieChange,
@@ -33,13 +36,15 @@ pub(super) struct Access {
 
 impl Access {
     pub(super) fn issue(&mut self, token: Token) -> Token {
+        self.leave_parent();
         (self.accepted, self.cookie) = (Some(token), CookieChange::Set(token));
         token
     }
 
     /// After this the next write starts another parent.
     pub(super) fn leave_parent(&mut self) {
-        (self.accepted, self.is_in_grace) = (None, false);
+        (self.accepted, self.closed, self.is_in_grace) = (None, None, false);
+        self.was_renewed = false;
     }
 }
 
@@ -60,9 +65,16 @@ pub(super) struct Target<'a> {
     pub(super) passive: bool,
     /// A step that succeeds leaves it on a session without a login.
     pub(super) link: Option<Login>,
+    /// The step repeats the last login, and so has the access of the current token.
+    pub(super) is_repeat: bool,
 }
 
 impl Target<'_> {
+    /// A read leaves no link.
+    pub(super) fn reading(self) -> Self {
+        Self { link: None, ..self }
+    }
+
     pub(super) fn seen(&self) -> Option<Seen> {
         self.seen.as_deref().copied().flatten()
     }
@@ -114,12 +126,13 @@ impl Handle {
             has_responded: self.has_responded,
             passive: self.passive,
             link: self.link.clone(),
+            is_repeat: false,
         }
     }
 
     pub(super) fn parent(&mut self) -> Target<'_> {
-        let own = self.own();
-        if own.key.is_none() { own } else { Target { key: None, seen: None, link: None, ..own } }
+        let own = self.own().reading();
+        if own.key.is_none() { own } else { Target { key: None, seen: None, ..own } }
     }
 
     /// The remembered login for reading. The subject stays on the one that it has seen.
@@ -131,6 +144,7 @@ impl Handle {
             has_responded: self.has_responded,
             passive: self.passive,
             link: None,
+            is_repeat: false,
         }
     }
 

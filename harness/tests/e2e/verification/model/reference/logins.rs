@@ -6,16 +6,21 @@ use actix_subsession::{EndReason, ErrorKind};
 use serde_json::{Value, json};
 
 use super::{
-    super::calls::{Listed, Name, Outcome},
+    super::{
+        calls::{Listed, Name, Outcome},
+        settings::MAX_CHILDREN,
+    },
+    Reference,
+    access::Reach,
     handle::{Handle, Target},
     parent::{Attributes, Login, Session},
-    sessions::{Reach, Reference},
+    tokens::Account,
 };
 
 impl Reference {
     /// The session's login, if the handle is admitted. The inner `None` is a session not created.
     fn read_login(&mut self, target: Target<'_>) -> Result<Option<Option<Login>>, ErrorKind> {
-        self.step(target, Reach::OwnSession, |this, target| {
+        self.step(target.reading(), Reach::OwnSession, |this, target| {
             Ok(this.session(target).map(|session| session.login.clone()))
         })
     }
@@ -37,67 +42,94 @@ impl Reference {
         }
         handle.link = Some(Login { is_link: true, ..copy });
         if lacks_login {
-            self.login_at(handle.own());
+            self.step(handle.own(), Reach::OwnSession, |_, _| Ok(())).unwrap();
         }
         handle.link.clone()
     }
 
     pub(super) fn describe_identity(&mut self, handle: &mut Handle) -> Value {
-        self.identity(handle).map_or(Value::Null, |login| {
-            json!({
-                "login": login.id,
-                "account": login.account,
-                "assumed": login.assumed,
-                "time": login.time,
-                "remembered": login.is_link,
-            })
-        })
+        let identity = self.identity(handle);
+        if identity.as_ref().is_some_and(|login| login.is_link || !login.assumed.is_empty()) {
+            self.note(if identity.as_ref().unwrap().is_link { "remembered" } else { "assumed" });
+        }
+        identity.as_ref().map_or(Value::Null, describe)
     }
 
     fn authenticated(&mut self, handle: &mut Handle) -> Result<Login, ErrorKind> {
-        self.identity(handle).filter(|login| !login.is_link).ok_or(ErrorKind::Unauthenticated)
+        self.identity(handle).filter(|login| !login.is_link).ok_or_else(|| {
+            let was_renewed = handle.session.was_renewed || handle.remember_me.was_renewed;
+            let may_retry = was_renewed && !handle.has_responded;
+            if may_retry { ErrorKind::Renewed } else { ErrorKind::Unauthenticated }
+        })
+    }
+
+    /// The login that is in the way of a new one, and whether that repeats it.
+    fn former_login(
+        &mut self,
+        target: Target<'_>,
+        account: Name,
+    ) -> Result<Option<(Login, bool)>, ErrorKind> {
+        self.step(
+            target.reading(),
+            Reach::BeforeLogin(Account::OfRealm(account)),
+            |this, target| {
+                let is_full =
+                    this.parent(target).zip(target.access.accepted).is_some_and(|(it, token)| {
+                        it.keys().len() == MAX_CHILDREN && !this.evicts && !it.hides_a_child(token)
+                    });
+                match this.session(target) {
+                    None if is_full => Err(ErrorKind::TooManyChildren),
+                    session => {
+                        Ok(session.and_then(|it| it.login.clone()).map(|it| (it, target.is_repeat)))
+                    }
+                }
+            },
+        )
     }
 
     pub(super) fn login(&mut self, handle: &mut Handle, account: Name, remember: bool) -> Outcome {
-        let held = self.login_at(handle.own());
-        let remembered = self.login_at(handle.seen_copy());
-        self.last_login += 1;
-        let login = Login {
-            id: self.last_login,
-            account,
-            assumed: Vec::new(),
-            time: self.now,
-            has_copy: remember || remembered.as_ref().is_some_and(|copy| copy.account == account),
-            is_link: false,
-        };
-        handle.link = None;
-        if login.has_copy {
-            self.step(handle.copy(), Reach::Renewal, |this, target| {
-                let copy = Session { login: Some(login.clone()), ..this.session_or_new(target) };
-                this.write_and_renew(target, copy)
-            })?;
-        } else if remembered.is_some() {
-            self.end(handle.copy())?;
+        if handle.has_responded {
+            return Err(ErrorKind::NoResponse);
         }
-        let installed = self.step(handle.own(), Reach::Renewal, |this, target| {
+        let held = self.former_login(handle.own(), account)?;
+        let remembered = self.former_login(handle.copy(), account);
+        let remembered = if remember { remembered? } else { remembered.unwrap_or_default() };
+        let repeated = held.iter().chain(&remembered).find(|(_, is_repeated)| *is_repeated);
+        self.last_login += 1;
+        let id = repeated.map_or(self.last_login, |(login, _)| login.id);
+        let had_copy = held.as_ref().is_some_and(|(it, is_repeated)| *is_repeated && it.has_copy);
+        let [held, remembered] = [held, remembered].map(|former| former.map(|(login, _)| login));
+        let is_copied = remember || remembered.as_ref().is_some_and(|copy| copy.account == account);
+        let (has_copy, time) = (is_copied || had_copy, self.now);
+        let login = Login { id, account, assumed: Vec::new(), time, has_copy, is_link: false };
+
+        handle.link = None;
+        let reach = Reach::Login(Some(Account::OfRealm(account)));
+        self.step(handle.own(), reach, |this, target| {
             let attributes = this.attributes_after_login(target, account, remembered.as_ref());
             let login = Some(login.clone());
             this.write_and_renew(
                 target,
+                reach,
                 Session { attributes, login, ..this.session_or_new(target) },
             )
-        });
-        if installed.is_err() {
-            self.login_at(handle.own());
-            if login.has_copy {
-                let _ = self.end(handle.copy());
-            }
+        })?;
+        if is_copied {
+            self.step(handle.copy(), reach, |this, target| {
+                let former = this.session_or_new(target);
+                let start = former.start.filter(|_| !remember).or(Some(time));
+                this.write_and_renew(
+                    target,
+                    reach,
+                    Session { login: Some(login.clone()), start, ..former },
+                )
+            })?;
+        } else if remembered.is_some() {
+            self.end(handle.copy())?;
         }
-        installed?;
-        for former in held.into_iter().chain(remembered) {
-            self.end_everywhere(&[former], EndReason::Revoked);
-        }
-        Ok(Value::Null)
+        let former = held.into_iter().chain(remembered).filter(|former| former.id != id);
+        self.end_everywhere(&former.collect::<Vec<_>>(), EndReason::Revoked);
+        Ok(describe(&login))
     }
 
     /// A login inherits nothing that another account may have left.
@@ -134,55 +166,77 @@ impl Reference {
     }
 
     fn set_assumed(&mut self, handle: &mut Handle, assumed: Vec<Name>) -> Result<(), ErrorKind> {
-        self.step(handle.own(), Reach::Renewal, |this, target| {
+        self.step(handle.own(), Reach::Login(None), |this, target| {
             let mut session = this.session_or_new(target);
             session.login.as_mut().ok_or(ErrorKind::Unauthenticated)?.assumed = assumed;
-            this.write_and_renew(target, session)
+            this.write_and_renew(target, Reach::Login(None), session)
         })
     }
 
     pub(super) fn invalidate(&mut self, handle: &mut Handle) -> Outcome {
+        let held = self.end(handle.own())?;
         handle.link = None;
         let key = handle.key;
         let copies = self.end(Target { key, ..handle.copy() });
-        let held = self.end(handle.own());
-        let ended: Vec<_> = held.iter().chain(&copies).flatten().cloned().collect();
+        let ended = held.iter().chain(copies.iter().flatten()).flatten();
+        let ended: Vec<_> = ended.cloned().collect();
         self.end_everywhere(&ended, EndReason::Invalidated);
-        // With an outdated remember-me token, the session's login can still lead to its copy.
-        if !held?.iter().any(|login| login.has_copy) {
-            copies?;
+        match copies {
+            // With an outdated remember-me token, the session's login can still lead to its copy.
+            Err(error) if !ended.iter().any(|login| login.has_copy) => {
+                Err(if held.is_some() { ErrorKind::OutcomeUnknown } else { error })
+            }
+            _ => Ok(Value::Null),
         }
-        Ok(Value::Null)
     }
 
+    /// The own login stays only in this session, and behind a new remember-me token.
     pub(super) fn revoke_others(&mut self, handle: &mut Handle) -> Outcome {
         let own = self.authenticated(handle)?;
-        let is_other = |login: &Login| login.account == own.account && login.id != own.id;
-        Ok(json!(self.end_logins(is_other, EndReason::Revoked)))
+        let mut kept = vec![handle.session.accepted.unwrap().parent];
+        if !handle.has_responded && self.login_at(handle.copy()).is_some_and(|it| it.id == own.id) {
+            self.step(handle.copy(), Reach::Login(None), |this, target| {
+                this.write_and_renew(target, Reach::Login(None), this.session_or_new(target))
+            })?;
+            kept.push(handle.remember_me.accepted.unwrap().parent);
+            self.note("remember-me token replaced");
+        }
+        let is_other = |parent, login: &Login| {
+            login.account == own.account && (login.id != own.id || !kept.contains(&parent))
+        };
+        let mut revoked = self.end_logins(is_other, EndReason::Revoked);
+        revoked.remove(&own.id);
+        Ok(json!(revoked.len()))
     }
 
     pub(crate) fn revoke_all(&mut self, account: Name) -> usize {
-        self.end_logins(|login| login.account == account, EndReason::Revoked)
+        self.end_logins(|_, login| login.account == account, EndReason::Revoked).len()
     }
 
     /// Only a remembered login is in several places.
     fn end_everywhere(&mut self, logins: &[Login], reason: EndReason) {
-        self.end_logins(|held| logins.iter().any(|it| it.has_copy && it.id == held.id), reason);
+        self.end_logins(|_, held| logins.iter().any(|it| it.has_copy && it.id == held.id), reason);
     }
 
-    /// Ends each session that holds a chosen login or a link to one, and counts the logins.
-    fn end_logins(&mut self, is_chosen: impl Fn(&Login) -> bool, reason: EndReason) -> usize {
-        let mut ended = Vec::new();
-        for parent in &mut self.parents {
+    /// Ends each session that holds a chosen login or a link to one, and returns the logins' ids.
+    fn end_logins(
+        &mut self,
+        is_chosen: impl Fn(usize, &Login) -> bool,
+        reason: EndReason,
+    ) -> BTreeSet<usize> {
+        let mut ended = BTreeSet::new();
+        for (index, parent) in self.parents.iter_mut().enumerate() {
             for key in parent.sessions.keys().copied().collect::<Vec<_>>() {
                 let login = parent.sessions.get(&key).and_then(|session| session.login.as_ref());
-                if login.is_some_and(&is_chosen) {
-                    ended.extend(parent.end(key, reason));
+                if login.is_some_and(|login| is_chosen(index, login)) {
+                    let logins = parent.end(key, reason).into_iter();
+                    ended.extend(
+                        logins.filter(|it| is_chosen(index, it) && !it.is_link).map(|it| it.id),
+                    );
                 }
             }
         }
-        let counted = ended.iter().filter(|login| is_chosen(login) && !login.is_link);
-        counted.map(|login| login.id).collect::<BTreeSet<_>>().len()
+        ended
     }
 
     /// The account's logins, sorted. A session's login and its remembered copy are one.
@@ -202,4 +256,14 @@ impl Reference {
         listed.sort();
         listed
     }
+}
+
+fn describe(login: &Login) -> Value {
+    json!({
+        "id": format!("login {}", login.id),
+        "account": login.account,
+        "assumed": login.assumed,
+        "time": login.time,
+        "remembered": login.is_link,
+    })
 }

@@ -1,17 +1,16 @@
-//! The calls on a session: who is admitted, and what is read and written.
+//! The calls on a session: what is read, written, renewed and ended.
 
-use std::mem;
+use std::{collections::BTreeSet, mem};
 
 use actix_subsession::{EndReason, ErrorKind};
 use serde_json::{Value, json};
 
 use super::{
-    super::{
-        calls::{Call, Name, Outcome},
-        settings::GRACE,
-    },
-    handle::{Access, CookieChange, Handle, Seen, Target},
-    parent::{Attributes, Event, Login, Parent, Session, Token},
+    super::calls::{Call, Name, Outcome},
+    access::Reach,
+    handle::{CookieChange, Handle, Target},
+    parent::{Attributes, Event, Login, Parent, Session},
+    tokens::{Account, Token},
 };
 
 #[derive(Debug, Default)]
@@ -19,15 +18,9 @@ pub(crate) struct Reference {
     pub(super) parents: Vec<Parent>,
     pub(crate) now: u64,
     pub(super) last_login: usize,
-    evicts: bool,
-}
-
-/// What a step needs of its token.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Reach {
-    OwnSession,
-    Sibling,
-    Renewal,
+    /// The rarer cases that have come up.
+    pub(crate) reached: BTreeSet<String>,
+    pub(super) evicts: bool,
 }
 
 impl Reference {
@@ -35,9 +28,17 @@ impl Reference {
         Self { evicts, ..Self::default() }
     }
 
+    pub(super) fn note(&mut self, case: &str) {
+        self.reached.insert(case.into());
+    }
+
     pub(crate) fn advance(&mut self, span: u64) {
         self.now += span;
-        self.parents.iter_mut().for_each(|parent| parent.expire(self.now));
+        for index in 0..self.parents.len() {
+            if self.parents[index].expire(self.now) {
+                self.note("emptied parent");
+            }
+        }
     }
 
     pub(crate) fn shut_down(&mut self) {
@@ -60,6 +61,20 @@ impl Reference {
 
     pub(crate) fn call(&mut self, handle: &mut Handle, call: Call, passive: bool) -> Outcome {
         handle.passive = passive;
+        let outcome = self.answer(handle, call);
+        if mem::take(&mut handle.session.has_confirmed) {
+            self.present(&mut handle.remember_me);
+        }
+        outcome
+    }
+
+    /// The start of a wait for the end, which leaves a link as a write does.
+    pub(crate) fn watch(&mut self, handle: &mut Handle) {
+        handle.passive = true;
+        self.step(handle.own(), Reach::OwnSession, |_, _| Ok(())).unwrap();
+    }
+
+    fn answer(&mut self, handle: &mut Handle, call: Call) -> Outcome {
         match call {
             Call::Login(account, remember) => self.login(handle, account, remember),
             Call::Identity => Ok(self.describe_identity(handle)),
@@ -67,107 +82,22 @@ impl Reference {
             Call::ReleaseRunAs => self.release_run_as(handle),
             Call::RevokeOthers => self.revoke_others(handle),
             Call::Invalidate => self.invalidate(handle),
-            Call::Children => self.step(handle.parent(), Reach::Sibling, |this, target| {
-                Ok(json!(this.parent(target).map(Parent::keys).unwrap_or_default()))
-            }),
-            Call::Renew => self.step(handle.own(), Reach::Renewal, |this, target| {
-                this.write_and_renew(target, this.session_or_new(target)).map(|()| Value::Null)
-            }),
+            Call::Children => self
+                .step(handle.parent(), Reach::Sibling, |this, target| Ok(json!(this.keys(target)))),
+            Call::Renew => self.renew(handle, Reach::Renew),
+            Call::RenewForLogin(name) => {
+                self.renew(handle, Reach::Login(Some(Account::OfApp(name))))
+            }
             Call::Fork(key) => {
                 self.step(handle.own(), Reach::Sibling, |this, target| this.fork(target, key))
             }
+            Call::Entries | Call::Info => {
+                self.step(handle.own().reading(), Reach::OwnSession, |this, it| {
+                    this.apply(it, call)
+                })
+            }
             _ => self.step(handle.own(), Reach::OwnSession, |this, it| this.apply(it, call)),
         }
-    }
-
-    /// One visit to a parent: admits the handle, counts the use and does `work`.
-    pub(super) fn step<T>(
-        &mut self,
-        mut target: Target<'_>,
-        reach: Reach,
-        work: impl FnOnce(&mut Self, &mut Target<'_>) -> Result<T, ErrorKind>,
-    ) -> Result<T, ErrorKind> {
-        if reach == Reach::Renewal && target.has_responded && !target.has_left_its_session() {
-            return Err(ErrorKind::NoResponse);
-        }
-        self.present(target.access);
-        match self.admit(&target, reach) {
-            Err(ErrorKind::Renewed) if reach == Reach::Renewal => target.access.leave_parent(),
-            admitted => admitted?,
-        }
-        if let Some(token) = target.access.accepted.filter(|_| !target.passive) {
-            let sessions = self.parents[token.parent].sessions.iter_mut();
-            let used = sessions.filter(|(key, _)| key.is_none() || **key == target.key);
-            used.for_each(|(_, session)| session.accessed = self.now);
-        }
-        self.bind(&mut target);
-        let outcome = work(self, &mut target);
-        self.bind(&mut target);
-        if let Some(token) = target.access.accepted.filter(|_| outcome.is_ok())
-            && let Some(session) = self.parents[token.parent].sessions.get_mut(&target.key)
-        {
-            session.login = session.login.take().or(target.link);
-        }
-        outcome
-    }
-
-    fn present(&self, access: &mut Access) {
-        let Some(token) = access.presented.take() else { return };
-        let parent = &self.parents[token.parent];
-        match parent.replaced.get(token.generation) {
-            _ if !parent.is_live() => {}
-            None => access.accepted = Some(token),
-            Some(replaced) => access.is_in_grace = self.now < replaced + GRACE,
-        }
-    }
-
-    /// Promises 11 and 16.
-    fn admit(&self, target: &Target<'_>, reach: Reach) -> Result<(), ErrorKind> {
-        if target.has_left_its_session() && target.has_responded {
-            return Err(ErrorKind::Ended);
-        }
-        let Some(token) = target.access.accepted else { return Ok(()) };
-        let (parent, session) = (&self.parents[token.parent], self.session(target));
-        let seen = target.seen().filter(|_| !target.has_left_its_session());
-        let is_gone = |seen: Seen| session.is_none_or(|session| session.serial != seen.serial);
-        if !parent.is_live() || seen.is_some_and(is_gone) {
-            return Err(ErrorKind::Ended);
-        }
-        let keeps_its_child = target.key.is_some()
-            && seen.is_some()
-            && reach == Reach::OwnSession
-            && session.unwrap().min_generation.max(parent.sessions[&None].min_generation)
-                <= token.generation;
-        let is_current = token.generation == parent.replaced.len();
-        if is_current || keeps_its_child { Ok(()) } else { Err(ErrorKind::Renewed) }
-    }
-
-    fn bind(&self, target: &mut Target<'_>) {
-        if let (Some(found), Some(seen)) = (self.find(target), &mut target.seen) {
-            **seen = Some(found);
-        }
-    }
-
-    fn find(&self, target: &Target<'_>) -> Option<Seen> {
-        Some(Seen { parent: target.access.accepted?.parent, serial: self.session(target)?.serial })
-    }
-
-    fn parent(&self, target: &Target<'_>) -> Option<&Parent> {
-        target.access.accepted.map(|token| &self.parents[token.parent])
-    }
-
-    pub(super) fn session(&self, target: &Target<'_>) -> Option<&Session> {
-        self.parent(target)?.sessions.get(&target.key)
-    }
-
-    /// The parent's own session, which is empty before there is one.
-    pub(super) fn root(&self, target: &Target<'_>) -> Session {
-        self.parent(target).map(|parent| parent.sessions[&None].clone()).unwrap_or_default()
-    }
-
-    pub(super) fn session_or_new(&self, target: &Target<'_>) -> Session {
-        let new = || Session { attributes: self.root(target).attributes, ..Session::default() };
-        self.session(target).cloned().unwrap_or_else(new)
     }
 
     fn apply(&mut self, target: &mut Target<'_>, call: Call) -> Outcome {
@@ -176,9 +106,12 @@ impl Reference {
         match call {
             Call::Entries => return Ok(json!(new.attributes)),
             Call::Info => {
-                let expires = || self.parent(target).unwrap().expires(target.key);
-                let times = self.session(target).map(|it| [it.created, it.accessed, expires()]);
-                return Ok(json!(times));
+                let info = self.find(target).map(|it| {
+                    let expires = self.parents[it.parent].expires(target.key);
+                    let id = format!("session {}/{}", it.parent, it.serial);
+                    json!({ "id": id, "times": [new.created, new.accessed, expires] })
+                });
+                return Ok(json!(info));
             }
             Call::Insert(name, value) => drop(new.attributes.insert(name.into(), value)),
             Call::Increment(name) => {
@@ -202,7 +135,7 @@ impl Reference {
     }
 
     fn fork(&mut self, target: &mut Target<'_>, key: Name) -> Outcome {
-        if self.parent(target).is_some_and(|parent| parent.keys().contains(&key)) {
+        if self.keys(target).contains(&key) {
             return Err(ErrorKind::AlreadyExists);
         }
         let Session { attributes, idle, .. } = self.session_or_new(target);
@@ -211,7 +144,7 @@ impl Reference {
     }
 
     /// Writes the session `key`, and creates it and its parent if need be.
-    fn write(
+    pub(super) fn write(
         &mut self,
         target: &mut Target<'_>,
         key: Option<Name>,
@@ -222,58 +155,111 @@ impl Reference {
             None if target.access.is_in_grace => return Err(ErrorKind::Renewed),
             None if target.has_responded => return Err(ErrorKind::NoResponse),
             None => {
-                self.parents.push(Parent::new(target.access.is_remember_me));
+                self.parents.push(Parent::new(target.access.is_remember_me, self.now));
                 target.access.issue(Token { parent: self.parents.len() - 1, generation: 0 })
             }
         };
+        if self.parents[token.parent].hides(key, token) {
+            self.give_up_pending_login(token)?;
+        }
+        let spared = self.session(target).and(target.key);
         let parent = &mut self.parents[token.parent];
         if !parent.is_live() && key.is_some() {
-            parent.add(None, Session::default(), self.now);
+            parent.add(None, Session::default(), token, self.now);
         }
         if let Some(old) = parent.sessions.get_mut(&key) {
             *old = session;
         } else {
-            parent.make_room(self.evicts, target.key)?;
-            parent.add(key, session, self.now);
+            parent.make_room(self.evicts, spared)?;
+            parent.add(key, session, token, self.now);
         }
         Ok(())
+    }
+
+    /// An old token wants the place of a hidden session. It gets it once the new token is overdue.
+    fn give_up_pending_login(&mut self, token: Token) -> Result<(), ErrorKind> {
+        if self.parents[token.parent].tokens.login_is_recent(self.now) {
+            self.note("hidden child defended");
+            return Err(ErrorKind::Renewed);
+        }
+        if self.parents[token.parent].end_hidden_children(token) {
+            self.note("hidden child given up");
+        }
+        Ok(())
+    }
+
+    fn renew(&mut self, handle: &mut Handle, reach: Reach) -> Outcome {
+        self.step(handle.own(), reach, |this, target| {
+            this.write_and_renew(target, reach, this.session_or_new(target)).map(|()| Value::Null)
+        })
     }
 
     pub(super) fn write_and_renew(
         &mut self,
         target: &mut Target<'_>,
+        reach: Reach,
         session: Session,
     ) -> Result<(), ErrorKind> {
-        let former = target.access.accepted;
+        let (former, now) = (target.access.accepted, self.now);
+        if former.is_some_and(|token| self.parents[token.parent].end_hidden_children(token)) {
+            self.note("hidden child displaced");
+        }
         target.access.is_in_grace = false;
         self.write(target, target.key, session)?;
-        let Some(token) = former else { return Ok(()) };
-        let (parent, generation) = (&mut self.parents[token.parent], token.generation + 1);
-        parent.replaced.push(self.now);
-        parent.sessions.get_mut(&target.key).unwrap().min_generation = generation;
-        parent.report(target.key, "renewed", Attributes::new());
-        target.access.issue(Token { generation, ..token });
+        let token = target.access.accepted.unwrap();
+        let parent = &mut self.parents[token.parent];
+        let is_login = matches!(reach, Reach::Login(Some(_)));
+        let start = if is_login { now } else { parent.start_of(target.key) };
+        let session = parent.sessions.get_mut(&target.key).unwrap();
+        if !parent.is_remember_me {
+            (session.start, parent.start) = (Some(start), parent.start.max(start));
+        }
+        match reach {
+            _ if target.is_repeat => parent.tokens.repeat(now),
+            Reach::Login(account) => {
+                let repeatable = account.map(|account| (session.serial, account));
+                parent.tokens.renew_for_login(token.generation, repeatable, now);
+            }
+            _ => parent.tokens.renew(now),
+        }
+        session.min_generation = parent.tokens.generation;
+        if former.is_some() {
+            parent.report(target.key, "renewed", Attributes::new());
+        }
+        target.access.issue(Token { generation: parent.tokens.generation, ..token });
+        match (target.is_repeat, parent.is_remember_me, parent.tokens.pending().is_some()) {
+            (false, ..) => {}
+            (true, true, _) => self.note("remember-me repeat"),
+            (true, false, true) => self.note("repeat while pending"),
+            (true, false, false) => self.note("repeat after confirmation"),
+        }
         Ok(())
     }
 
-    /// Invalidates one session, and returns the logins that ended with it.
-    pub(super) fn end(&mut self, target: Target<'_>) -> Result<Vec<Login>, ErrorKind> {
+    /// Invalidates one session, and returns the logins that ended with it. `None` if there was none.
+    pub(super) fn end(&mut self, target: Target<'_>) -> Result<Option<Vec<Login>>, ErrorKind> {
         let outcome = self.step(target, Reach::OwnSession, |this, target| {
-            let Some(found) = this.find(target) else {
-                let is_shut_out = target.access.accepted.is_none() && target.access.is_in_grace;
-                return if is_shut_out { Err(ErrorKind::Renewed) } else { Ok(Vec::new()) };
+            let Some(token) = target.access.accepted else {
+                return if target.access.is_in_grace { Err(ErrorKind::Renewed) } else { Ok(None) };
             };
-            let parent = &mut this.parents[found.parent];
+            let parent = &this.parents[token.parent];
+            if parent.hides(target.key, token)
+                || target.key.is_none() && parent.hides_a_child(token)
+            {
+                this.give_up_pending_login(token)?;
+            }
+            let found = this.find(target);
+            let parent = &mut this.parents[token.parent];
             let logins = parent.end(target.key, EndReason::Invalidated);
             if !target.has_responded {
-                target.access.ended.push(found);
+                target.access.ended.extend(found);
                 if !parent.is_live() {
                     target.access.leave_parent();
                     target.access.cookie = CookieChange::Removed;
                 }
             }
-            Ok(logins)
+            Ok(found.map(|_| logins))
         });
-        if matches!(outcome, Err(ErrorKind::Ended)) { Ok(Vec::new()) } else { outcome }
+        if matches!(outcome, Err(ErrorKind::Ended)) { Ok(None) } else { outcome }
     }
 }
