@@ -192,7 +192,7 @@ async fn serve() -> Result<(), Box<dyn Error>> {
     // Otherwise `/ended` would wait on for a client that has gone.
     let server = server.h1_allow_half_closed(false).bind(("127.0.0.1", port))?;
     let address = server.addrs()[0];
-    let running = server.shutdown_signal(common::interrupted()?).run();
+    let running = server.shutdown_signal(sessions.shutdown_signal()?).run();
     println!("listening on http://{address}");
     running.await?;
     Ok(sessions.shutdown().await?)

@@ -1,4 +1,4 @@
-//! What the examples share: the `--store` flag and stopping on a signal.
+//! What the examples share: the `--store` flag.
 
 use actix_subsession::Builder;
 
@@ -28,25 +28,4 @@ pub(crate) fn with_store(builder: Builder, store: &str) -> Result<Builder, Strin
         }
         _ => Err("--store takes `memory`, `file:PATH`, `redis://…` or `postgres://…`".into()),
     }
-}
-
-/// Resolves at SIGINT or SIGTERM. actix's own handler would cut requests off at SIGINT.
-#[cfg(unix)]
-pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-/// Resolves at Ctrl-C.
-#[cfg(not(unix))]
-pub(crate) fn interrupted() -> std::io::Result<impl Future<Output = ()>> {
-    Ok(async { drop(tokio::signal::ctrl_c().await) })
 }

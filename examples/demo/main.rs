@@ -99,11 +99,12 @@ async fn serve() -> Result<(), Box<dyn Error>> {
             .wrap(ErrorPages::new().render(html::error_page))
             .wrap(DefaultHeaders::new().add(("content-security-policy", POLICY)))
     };
-    let server = HttpServer::new(app).workers(2).shutdown_timeout(1).bind(("127.0.0.1", port));
+    let server = HttpServer::new(app).workers(2).bind(("127.0.0.1", port));
     let server = server
         .map_err(|error| format!("cannot listen on port {port}: {error}; pick one with --port"))?;
     let address = server.addrs()[0];
-    let running = server.shutdown_signal(common::interrupted()?).run();
+    // It also ends the sockets' waits, for which the server would otherwise wait 30 seconds.
+    let running = server.shutdown_signal(sessions.shutdown_signal()?).run();
     println!("listening on http://{address}");
     running.await?;
     Ok(sessions.shutdown().await?)

@@ -45,6 +45,7 @@ pub(crate) struct Engine {
     pub(super) events: broadcast::Sender<Option<Event>>,
     /// Asks the sweeper for a round, and to say when it is done.
     pub(super) sweeps: mpsc::Sender<oneshot::Sender<()>>,
+    pub(super) reminders: super::sweep::Reminders,
     pub(super) shutdown: Shutdown,
 }
 

@@ -26,6 +26,20 @@ pub(crate) trait Call: Send {
 
     /// Whether the caller has stopped waiting.
     fn is_abandoned(&self) -> bool;
+
+    /// Whether its answer holds even if what it changed on the way, such as a last-access time, is
+    /// never stored.
+    fn only_reads(&self) -> bool;
+
+    /// Whether its caller counts on it running after the calls that were sent before it.
+    fn keeps_order(&self) -> bool {
+        false
+    }
+
+    /// Whether the last run was refused access to the session.
+    fn was_denied(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -54,7 +68,7 @@ pub(crate) struct Job {
     /// A shared store must confirm the cached state first.
     pub(super) verify: bool,
     /// Whether the last run changed anything.
-    pub(super) changed: bool,
+    changed: bool,
     /// `None` if the last run panicked.
     status: Option<JobStatus>,
     call: Box<dyn Call>,
@@ -86,6 +100,26 @@ impl Job {
 
     pub(super) fn is_use(&self) -> bool {
         matches!(self.kind, JobKind::Use | JobKind::Create)
+    }
+
+    /// Whether its last run used the session, as a made-up cookie cannot.
+    pub(super) fn was_admitted(&self) -> bool {
+        self.is_use() && !self.call.was_denied()
+    }
+
+    /// Whether it can be answered although the store takes no write.
+    pub(super) fn only_reads(&self) -> bool {
+        self.kind != JobKind::Sweep && self.call.only_reads()
+    }
+
+    /// Whether its last run made a change that its caller counts on.
+    pub(super) fn wrote(&self) -> bool {
+        self.changed && !self.only_reads()
+    }
+
+    /// Whether it may be answered while an earlier write still waits for the store.
+    pub(super) fn may_overtake(&self) -> bool {
+        self.only_reads() && !self.call.keeps_order()
     }
 
     pub(super) fn waits(&self) -> bool {
@@ -135,5 +169,9 @@ impl<F: FnMut(&Parent, &StepContext<'_>) -> T + Send, T: Send> Call for Peek<F, 
 
     fn is_abandoned(&self) -> bool {
         self.reply.is_closed()
+    }
+
+    fn only_reads(&self) -> bool {
+        true
     }
 }

@@ -17,7 +17,12 @@ use std::{
 
 use actix::{Addr, Message};
 
-use super::{Engine, Job, affinity::Affinity, parent::ParentActor, worker::WeakWorker};
+use super::{
+    Engine, Job,
+    affinity::Affinity,
+    parent::{CachedRecord, ParentActor},
+    worker::WeakWorker,
+};
 use crate::{Error, ErrorKind};
 
 /// The mailbox admits nothing more.
@@ -33,6 +38,8 @@ pub(super) enum ParentMessage {
     Job(Envelope),
     /// The deadline that the supervisor held has come. The actor reports the next one, or exits.
     DeadlineDue,
+    /// Its batch has waited long for a commit. This is the record as it was before.
+    CommitStalled(Box<CachedRecord>),
     /// The mailbox was closed from outside.
     Stop,
     /// Its calls keep coming from this worker.
@@ -76,6 +83,12 @@ impl Mailbox {
         }
     }
 
+    /// Tells the actor of a stalled commit, and hands back the batch's `reads`.
+    pub(super) fn send_stalled(&self, record: CachedRecord, reads: Vec<Envelope>) {
+        self.actor.do_send(ParentMessage::CommitStalled(Box::new(record)));
+        reads.into_iter().for_each(|read| self.actor.do_send(ParentMessage::Job(read)));
+    }
+
     pub(super) fn send_deadline_due(&self) {
         self.actor.do_send(ParentMessage::DeadlineDue);
     }
@@ -93,6 +106,11 @@ impl Mailbox {
     /// Closes the mailbox if it is open and nobody waits. Returns whether it did.
     pub(super) fn close_if_idle(&self) -> bool {
         self.state.compare_exchange(0, CLOSED, AcqRel, Acquire).is_ok()
+    }
+
+    /// Whether [`close_if_idle`](Self::close_if_idle) would close it now.
+    pub(super) fn is_idle(&self) -> bool {
+        self.state.load(Acquire) == 0
     }
 
     /// Whether it is closed and every admitted job has been handled.
@@ -139,7 +157,7 @@ impl Envelope {
 
     /// Notes that the step in which the job last ran is being sent to the store.
     pub(super) fn begin_commit(&mut self) {
-        if self.stage == Stage::Queued && self.job().changed {
+        if self.stage == Stage::Queued && self.job().wrote() {
             self.stage = Stage::Committing;
         }
     }

@@ -53,6 +53,8 @@ pub(super) enum Report {
     },
     /// All principals that are now logged in to the parent or its children.
     Logins(Uuid, Vec<PrincipalHash>),
+    /// A parent that was loaded has admitted a call, and so deserves a place in memory.
+    InUse(Uuid),
     Exited(Uuid, ExitState),
 }
 

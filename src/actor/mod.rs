@@ -28,6 +28,7 @@ mod shutdown;
 mod stats;
 mod step;
 mod supervisor;
+mod sweep;
 mod threads;
 mod timers;
 mod worker;

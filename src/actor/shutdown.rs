@@ -5,6 +5,7 @@
 //! holds the shutdown to its deadline.
 
 use std::{
+    io,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
@@ -15,7 +16,7 @@ use std::{
 };
 
 use tokio::{
-    sync::{Notify, watch},
+    sync::{Notify, SetOnce, watch},
     time::{sleep, timeout},
 };
 
@@ -38,6 +39,7 @@ impl Drop for StopOnDrop {
 pub(super) struct Shutdown {
     has_begun: AtomicBool,
     has_sent_last_event: AtomicBool,
+    waits_interrupted: SetOnce<()>,
     wake_supervisor: Notify,
     wake_watchdog: blocking::Sender<()>,
     outcome: watch::Receiver<Option<Outcome>>,
@@ -50,6 +52,7 @@ impl Shutdown {
         let shutdown = Self {
             has_begun: AtomicBool::new(false),
             has_sent_last_event: AtomicBool::new(false),
+            waits_interrupted: SetOnce::new(),
             wake_supervisor: Notify::new(),
             wake_watchdog,
             outcome,
@@ -65,6 +68,24 @@ impl Shutdown {
 impl Engine {
     pub(super) fn is_shutting_down(&self) -> bool {
         self.shutdown.has_begun.load(SeqCst)
+    }
+
+    pub(crate) fn interrupt_waits(&self) {
+        let _ = self.shutdown.waits_interrupted.set(());
+    }
+
+    pub(crate) async fn waits_are_interrupted(&self) {
+        self.shutdown.waits_interrupted.wait().await;
+    }
+
+    pub(crate) fn interrupt_waits_at_signal(
+        self: &Arc<Self>,
+    ) -> io::Result<impl Future<Output = ()> + Send + use<>> {
+        let (engine, signal) = (self.clone(), stop_signal()?);
+        Ok(async move {
+            signal.await;
+            engine.interrupt_waits();
+        })
     }
 
     pub(crate) fn begin_shutdown(&self) {
@@ -140,4 +161,27 @@ impl Watchdog {
 fn too_slow(limit: Duration) -> Error {
     let message = format!("the shutdown did not finish within shutdown_timeout ({limit:?})");
     Error::new(ErrorKind::ShuttingDown, message)
+}
+
+/// The handlers are in place when this returns, so no signal is missed.
+#[cfg(unix)]
+fn stop_signal() -> io::Result<impl Future<Output = ()> + Send> {
+    use tokio::signal::unix::{SignalKind, signal};
+
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+#[cfg(windows)]
+fn stop_signal() -> io::Result<impl Future<Output = ()> + Send> {
+    let mut ctrl_c = tokio::signal::windows::ctrl_c()?;
+    Ok(async move {
+        ctrl_c.recv().await;
+    })
 }

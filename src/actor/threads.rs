@@ -127,6 +127,7 @@ async fn start_supervisor(
         counters: Box::default(),
         events,
         sweeps,
+        reminders: Default::default(),
         shutdown,
     });
     Context::with_receiver(mailbox).run(Supervisor::new(engine.clone(), dedicated, to_enter));

@@ -8,8 +8,13 @@
 //! any of its sessions. So that one login never prolongs another, a session that has logged in or
 //! was renewed has a lifetime of its own. A child without one shares that of the parent's own
 //! session, since it may share that login.
+//!
+//! Expired is final: a record names the timeouts that it was stored under, and what has passed those
+//! ends even on a node with longer ones.
 
 use std::num::NonZeroU64;
+
+use serde::{Deserialize, Serialize};
 
 use super::{
     Attributes, EndReason, Millis, NEVER, PARENT, Parent, ParentKind, Policy, SessionData,
@@ -23,6 +28,32 @@ pub(crate) enum LastAccess {
     Latest,
     /// The one that the store knows, which other nodes go by.
     Saved,
+}
+
+/// The settings by which sessions expire.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Timeouts {
+    pub(crate) child_idle: Millis,
+    pub(crate) parent_idle: Millis,
+    pub(crate) lifetime: Millis,
+    pub(crate) remember_for: Millis,
+}
+
+impl Policy {
+    pub(crate) fn timeouts(&self) -> Timeouts {
+        let Self { child_idle, parent_idle, lifetime, remember_for, .. } = *self;
+        Timeouts { child_idle, parent_idle, lifetime, remember_for }
+    }
+
+    fn shortened_to(&self, other: Timeouts) -> Self {
+        Self {
+            child_idle: self.child_idle.min(other.child_idle),
+            parent_idle: self.parent_idle.min(other.parent_idle),
+            lifetime: self.lifetime.min(other.lifetime),
+            remember_for: self.remember_for.min(other.remember_for),
+            ..self.clone()
+        }
+    }
 }
 
 impl Parent {
@@ -110,10 +141,17 @@ impl Parent {
 
     /// Ends whatever has expired, with the reasons that a punctual timer would have given.
     pub(crate) fn expire(&mut self, step: &mut StepContext<'_>) {
-        if step.now < self.check_at {
-            return;
+        match self.former_timeouts.take() {
+            // What outlives this goes by the present timeouts from now on.
+            Some(former) if self.is_live() => {
+                self.expire_by(&step.policy.shortened_to(*former), step)
+            }
+            _ if step.now < self.check_at => {}
+            _ => self.expire_by(step.policy, step),
         }
-        let policy = step.policy;
+    }
+
+    fn expire_by(&mut self, policy: &Policy, step: &mut StepContext<'_>) {
         let (own_at, reason) = self.own_expiry(policy, LastAccess::Latest);
         let limit = step.now.min(own_at);
         // A lifetime that ends with the parent's is reported as the parent's.

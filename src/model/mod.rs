@@ -29,7 +29,7 @@ pub(crate) use access::{AccessDenied, AccessRequest, Authority};
 use access::{Admission, Standing};
 pub(crate) use attributes::Attributes;
 pub use event::{EndReason, Event, EventKind};
-pub(crate) use expiry::LastAccess;
+pub(crate) use expiry::{LastAccess, Timeouts};
 pub use flash::{Flash, FlashLevel};
 pub use id::SessionId;
 pub(crate) use id::{Key, PARENT, Serial, new_parent_id};

@@ -152,6 +152,8 @@ pub(crate) struct Parent {
     /// A request from another site created it, and the browser has not taken it for its own.
     pub(crate) is_cross_site: bool,
     pub(crate) ended_children: Box<[(Serial, EndReason)]>,
+    /// The timeouts that the record was stored under, if they differ from this node's.
+    pub(crate) former_timeouts: Option<Box<super::Timeouts>>,
     pub(crate) root: SessionData,
     /// Sorted by key.
     pub(crate) children: Vec<Child>,
@@ -176,6 +178,7 @@ impl Parent {
             api_token: None,
             is_cross_site: false,
             ended_children: Box::default(),
+            former_timeouts: None,
             root: SessionData::default(),
             children: Vec::new(),
             bytes: SESSION_BYTES,

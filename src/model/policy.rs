@@ -38,6 +38,7 @@ pub(crate) type BirthHook =
     Arc<dyn Fn(&str, &mut Transaction<'_>) -> Result<(), Error> + Send + Sync>;
 
 /// The settings that the model obeys.
+#[derive(Clone)]
 pub(crate) struct Policy {
     pub(crate) child_idle: Millis,
     pub(crate) parent_idle: Millis,

@@ -302,4 +302,17 @@ impl<W: Work<T>, T: Send> Call for SessionCall<W, T> {
     fn is_abandoned(&self) -> bool {
         self.reply.is_closed()
     }
+
+    fn only_reads(&self) -> bool {
+        self.kind.only_reads()
+    }
+
+    // An actor may send a message without waiting for the answer to the one before.
+    fn keeps_order(&self) -> bool {
+        self.session.sessions().serves_messages()
+    }
+
+    fn was_denied(&self) -> bool {
+        matches!(self.result, Some(Err(_)))
+    }
 }

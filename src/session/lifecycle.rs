@@ -105,13 +105,14 @@ impl Session {
     ///
     /// actix keeps a handler waiting after its client has gone, unless the server is built with
     /// `h1_allow_half_closed(false)`; do that, or add a timeout, for a long poll. A stopping server
-    /// also waits for it, up to the server's `shutdown_timeout`, so race it with the app's stop signal.
+    /// also waits for it, up to the server's `shutdown_timeout`, unless it uses
+    /// [`Sessions::shutdown_signal`](crate::Sessions::shutdown_signal).
     ///
     /// It also resolves, with [`EndReason::Revoked`], when this handle loses access through a
     /// renewal.
     ///
     /// # Errors
-    /// `NotFound` if the session does not exist yet; `ShuttingDown` if it lives on in a store.
+    /// `NotFound` if the session does not exist yet; `ShuttingDown` if the process stops first.
     pub async fn ended(&self) -> Result<EndReason, Error> {
         let passive = self.passive();
         let watch = async {
@@ -127,7 +128,12 @@ impl Session {
                 })
                 .await
         };
-        match watch.await {
+        let outcome = tokio::select! {
+            biased;
+            outcome = watch => outcome,
+            () = self.sessions().engine().waits_are_interrupted() => return Err(Error::shutting_down()),
+        };
+        match outcome {
             Err(CallError::Denied(AccessDenied::Ended(reason))) => Ok(reason),
             Err(CallError::Denied(AccessDenied::Superseded)) => Ok(EndReason::Revoked),
             Err(CallError::Failed(error)) => Err(error),

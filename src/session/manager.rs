@@ -51,6 +51,11 @@ impl Sessions {
         Self(Arc::new(Inner { engine, owner: None }))
     }
 
+    /// Whether this is one of the supervisor's own handles, by which it answers messages.
+    pub(super) fn serves_messages(&self) -> bool {
+        self.0.owner.is_none()
+    }
+
     /// A clone with a reference count of its own, so that workers do not contend for one.
     pub(crate) fn for_this_thread(&self) -> Self {
         Self(Arc::new(Inner::clone(&self.0)))
@@ -148,6 +153,35 @@ impl Sessions {
     /// one node only.
     pub fn events(&self) -> Events {
         Events::new(self.engine().subscribe())
+    }
+
+    /// A signal for `HttpServer::shutdown_signal`, so that no socket or long poll holds up the
+    /// server's graceful stop. At SIGINT or SIGTERM (Ctrl-C on Windows) it calls
+    /// [`interrupt_waits`](Self::interrupt_waits) and resolves.
+    ///
+    /// ```no_run
+    /// # use actix_web::{App, HttpServer};
+    /// # async fn serve(sessions: actix_subsession::Sessions) -> std::io::Result<()> {
+    /// let server = HttpServer::new(App::new).bind(("127.0.0.1", 8080))?;
+    /// server.shutdown_signal(sessions.shutdown_signal()?).run().await?;
+    /// Ok(sessions.shutdown().await?)
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    /// If the signal handlers cannot be installed.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime.
+    pub fn shutdown_signal(&self) -> std::io::Result<impl Future<Output = ()> + Send + use<>> {
+        self.engine().interrupt_waits_at_signal()
+    }
+
+    /// Makes every [`Session::ended`], now and later, return `ShuttingDown`. All other calls go on.
+    ///
+    /// Call it when the server begins to stop, if the app has a stop signal of its own.
+    pub fn interrupt_waits(&self) {
+        self.engine().interrupt_waits();
     }
 
     /// Stops admitting calls, finishes those admitted, stops the parents, closes the store and

@@ -161,6 +161,9 @@ pub struct Commit {
     pub expected: Option<Version>,
     /// What changes; `None` deletes the record and its index entries.
     pub write: Option<Write>,
+    /// No caller waits for this change: it stores last-access times or an expiry. A store whose
+    /// server refuses writes should fail it at once, and not try again.
+    pub is_optional: bool,
 }
 
 /// The change that a [`Commit`] makes to a record that stays.

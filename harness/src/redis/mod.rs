@@ -166,6 +166,14 @@ impl Redis {
         fs::read(self.directory.path().join("dump.rdb")).expect("SAVE writes a file")
     }
 
+    /// Makes a background save fail, after which `stop-writes-on-bgsave-error` gives `MISCONF`.
+    pub async fn fail_a_snapshot(&self) {
+        fs::create_dir(self.directory.path().join("dump.rdb")).expect("there is no snapshot yet");
+        self.run(&["CONFIG", "SET", "save", "86400 1000000"]);
+        self.run(&["BGSAVE"]);
+        self.wait_for_line(&["INFO", "persistence"], "rdb_last_bgsave_status:err").await;
+    }
+
     /// Sends `SIGKILL` and waits until the process is gone.
     pub fn kill(&mut self) {
         let _ = self.child.kill();

@@ -16,6 +16,7 @@ use futures_util::future::BoxFuture;
 
 use super::{
     record::{Batch, CachedRecord},
+    stall::Stall,
     store_sync::Synced,
     watchers::Watchers,
 };
@@ -40,6 +41,9 @@ pub(in crate::actor) struct ParentActor {
     /// What waits for the next exchange with the store. It stays empty without one.
     pub(super) next: Batch,
     pub(super) watchers: Option<Box<Watchers>>,
+    pub(super) stall: Option<Box<Stall>>,
+    /// It was started to load the parent, and no call has been admitted to a session yet.
+    is_transient: bool,
     /// What the statistics hold for this parent.
     counted: Usage,
     /// `None` if it was woken only for a timer or a peek.
@@ -61,7 +65,7 @@ pub(super) enum State {
 }
 
 impl State {
-    fn parent(&mut self) -> Option<&mut Parent> {
+    pub(super) fn parent(&mut self) -> Option<&mut Parent> {
         match self {
             Self::InMemory(parent) => Some(parent),
             Self::Cached(record) | Self::Failed(record) => Some(&mut record.parent),
@@ -88,6 +92,8 @@ impl ParentActor {
         Self {
             id: record.parent.id,
             counted: record.parent.usage(),
+            is_transient: !record.version.is_known(),
+            stall: None,
             state: match engine.store {
                 Some(_) => State::Cached(record),
                 None => State::InMemory(record.parent),
@@ -154,6 +160,14 @@ impl ParentActor {
         }
     }
 
+    /// Asks the supervisor to keep a loaded parent, once one of its sessions has really been used.
+    pub(super) fn note_admitted(&mut self, envelopes: &mut [Envelope]) {
+        if self.is_transient && envelopes.iter_mut().any(|envelope| envelope.job().was_admitted()) {
+            self.is_transient = false;
+            self.mailbox.engine.supervisor.do_send(Report::InUse(self.id));
+        }
+    }
+
     /// Gives the envelope back unless its job waits for a session to end.
     pub(super) fn keep_if_waiting(&mut self, mut envelope: Envelope) -> Option<Envelope> {
         if !envelope.job().waits() {
@@ -198,8 +212,8 @@ impl ParentActor {
         let sleep_after = self.mailbox.engine.settings.sleep_after;
         match (&self.watchers, self.last_use) {
             (Some(_), _) => now.saturating_add(sleep_after.max(BACK_OFF)),
-            (None, Some(last_use)) => last_use.saturating_add(sleep_after),
-            (None, None) => now,
+            (None, Some(last_use)) if !self.is_transient => last_use.saturating_add(sleep_after),
+            (None, _) => now,
         }
     }
 
@@ -229,7 +243,12 @@ impl ParentActor {
         let known = match mem::replace(&mut self.state, State::Exited) {
             State::InMemory(parent) => Some((parent, None)),
             State::Cached(CachedRecord { parent, version }) => Some((parent, version.last_seen())),
-            State::Syncing(_) | State::Failed(_) => None,
+            State::Failed(CachedRecord { parent, .. }) => {
+                let engine = &self.mailbox.engine;
+                engine.sweep_at(self.id, parent.next_expiry(engine.policy()));
+                None
+            }
+            State::Syncing(_) => None,
             State::Exited => return,
         };
         let engine = &self.mailbox.engine;

@@ -2,6 +2,7 @@
 
 mod actor;
 mod record;
+mod stall;
 mod store_sync;
 mod task;
 mod watchers;

@@ -2,22 +2,36 @@
 //!
 //! A batch of jobs runs on a copy of the parent, and the difference is committed with a
 //! compare-and-set. The copy replaces the parent only once the store agrees, so the cache never
-//! shows what is not stored. After a conflict the batch runs again on the newer state.
+//! shows what is not stored. After a conflict the batch runs again on the newer state. If the commit
+//! fails, the reads in the batch are still answered, from what the store holds.
 
-use std::{error::Error as _, time::Instant};
+use std::{
+    error::Error as _,
+    pin::pin,
+    time::{Duration, Instant},
+};
 
 use uuid::Uuid;
 
 use crate::{
     Error, ErrorKind,
-    actor::{Engine, JobKind, mailbox::Envelope, packed::PackedParent, step::Effects},
+    actor::{
+        Engine, Job, JobKind,
+        mailbox::{Envelope, Mailbox},
+        packed::PackedParent,
+        step::Effects,
+    },
     model::Parent,
     store::{
-        Backend, Committed, Loaded, Version,
+        Backend, Commit, Committed, Loaded, Version,
         record::{self, AccessTimes, Diff, Unreadable},
     },
 };
 
+/// How long a commit to a shared store may keep the reads of its parent waiting.
+const STALLED_AFTER: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
 pub(in crate::actor) struct CachedRecord {
     pub(in crate::actor) parent: Parent,
     pub(super) version: CachedVersion,
@@ -38,7 +52,7 @@ impl CachedVersion {
         version
     }
 
-    fn is_known(self) -> bool {
+    pub(super) fn is_known(self) -> bool {
         matches!(self, Self::Known(_))
     }
 }
@@ -58,6 +72,10 @@ impl Batch {
         self.envelopes.is_empty() && !self.refresh && !self.flush
     }
 
+    pub(super) fn take(&mut self, is_chosen: impl Fn(&Job) -> bool) -> Vec<Envelope> {
+        self.envelopes.extract_if(.., |envelope| is_chosen(envelope.job())).collect()
+    }
+
     fn access_times(&mut self) -> AccessTimes {
         if self.envelopes.iter_mut().any(|envelope| envelope.job().kind == JobKind::Sweep) {
             AccessTimes::Swept
@@ -71,7 +89,7 @@ impl Batch {
     /// Only a job that changed something can have an unknown outcome.
     pub(super) fn fail(self, error: &Error) {
         for job in self.envelopes.into_iter().map(Envelope::into_job) {
-            if error.kind() == ErrorKind::OutcomeUnknown && !job.changed {
+            if error.kind() == ErrorKind::OutcomeUnknown && !job.wrote() {
                 let message = "the session store failed or did not answer within store_timeout";
                 job.fail(Error::caused(ErrorKind::Unavailable, message, error.clone()));
             } else {
@@ -97,31 +115,39 @@ impl CachedRecord {
         Self { parent, version: CachedVersion::Known(version) }
     }
 
-    /// Runs the batch until it takes effect as one step.
+    /// Runs the batch until it takes effect as one step. If that fails, the jobs that could be
+    /// answered all the same are moved to `served`.
     pub(super) async fn run_batch(
         &mut self,
-        engine: &Engine,
+        mailbox: &Mailbox,
         store: &Backend,
         batch: &mut Batch,
+        served: &mut Vec<Envelope>,
     ) -> Result<Effects, Error> {
-        let result = self.retry_until_stored(engine, store, batch).await;
-        result.inspect_err(|error| {
+        let result = self.retry_until_stored(mailbox, store, batch, served).await;
+        // A store that refuses writes must not fill the log with a line for each read.
+        if let Err(error) = &result
+            && (served.is_empty() || !batch.envelopes.is_empty())
+        {
             let cause = error.source().map(tracing::field::display);
             tracing::warn!(parent = %self.parent.id, cause, "{error}");
-        })
+        }
+        result
     }
 
     async fn retry_until_stored(
         &mut self,
-        engine: &Engine,
+        mailbox: &Mailbox,
         store: &Backend,
         batch: &mut Batch,
+        served: &mut Vec<Envelope>,
     ) -> Result<Effects, Error> {
+        let engine = &*mailbox.engine;
         let (id, started) = (self.parent.id, Instant::now());
         let must_verify =
             batch.refresh || batch.envelopes.iter_mut().any(|envelope| envelope.job().verify);
         let mut is_verified = !(store.is_shared && must_verify);
-        let mut access_times = batch.access_times();
+        let access_times = batch.access_times();
         loop {
             if let CachedVersion::Unknown(version) = self.version {
                 let known = version.filter(|_| self.parent.is_live());
@@ -138,11 +164,13 @@ impl CachedRecord {
             let newer = match diff.commit(&step, access_times) {
                 None if is_verified && self.version.is_known() => None,
                 None => Some(store.load(id, version).await?).filter(|loaded| !self.holds(loaded)),
-                Some(commit) => {
+                Some(mut commit) => {
+                    let is_optional = !any_wrote(&mut batch.envelopes);
+                    commit.is_optional = is_optional;
                     let written = commit.write.as_ref().map(|write| write.version);
                     self.version = CachedVersion::Unknown(version);
                     batch.envelopes.iter_mut().for_each(Envelope::begin_commit);
-                    let committed = store.commit(commit).await;
+                    let committed = self.commit(commit, mailbox, store, batch).await;
                     batch.envelopes.iter_mut().for_each(Envelope::end_commit);
                     match committed {
                         Ok(Committed::Applied) => {
@@ -150,16 +178,13 @@ impl CachedRecord {
                             None
                         }
                         Ok(Committed::Conflict(loaded)) => Some(loaded),
-                        // A store that is full still serves reads.
-                        Err(_)
-                            if access_times == AccessTimes::Lagging
-                                && !step.changed
-                                && started.elapsed() < store.timeout =>
-                        {
-                            access_times = AccessTimes::None;
-                            continue;
+                        Err(error) => {
+                            if started.elapsed() < store.timeout {
+                                *served =
+                                    Box::pin(self.serve_reads(engine, batch, is_optional)).await;
+                            }
+                            return Err(error);
                         }
-                        Err(error) => return Err(error),
                     }
                 }
             };
@@ -174,6 +199,61 @@ impl CachedRecord {
                 return Err(Error::new(ErrorKind::Unavailable, message));
             }
         }
+    }
+
+    /// If a shared store is slow to answer, lets the actor serve reads meanwhile.
+    async fn commit(
+        &self,
+        commit: Commit,
+        mailbox: &Mailbox,
+        store: &Backend,
+        batch: &mut Batch,
+    ) -> Result<Committed, Error> {
+        let mut committing = pin!(store.commit(commit));
+        if store.is_shared && self.parent.is_live() {
+            match tokio::time::timeout(STALLED_AFTER, &mut committing).await {
+                Ok(committed) => return committed,
+                Err(_) => mailbox.send_stalled(self.clone(), batch.take(Job::may_overtake)),
+            }
+        }
+        committing.await
+    }
+
+    /// After a failed commit, runs the jobs that do not depend on it again, and returns them.
+    async fn serve_reads(
+        &mut self,
+        engine: &Engine,
+        batch: &mut Batch,
+        none_wrote: bool,
+    ) -> Vec<Envelope> {
+        let mut reads =
+            batch.take(|job| job.only_reads() || (none_wrote && job.kind != JobKind::Sweep));
+        // A removal that found nothing may find something in the newer record.
+        if !reads.is_empty()
+            && (self.run_without_commit(engine, &mut reads).await.is_err() || any_wrote(&mut reads))
+        {
+            batch.envelopes.append(&mut reads);
+        }
+        reads
+    }
+
+    /// Runs the jobs on what the store holds now, and keeps only their last-access times.
+    ///
+    /// They see an expired session as gone. Its end is stored, and announced, by a later batch.
+    pub(super) async fn run_without_commit(
+        &mut self,
+        engine: &Engine,
+        envelopes: &mut [Envelope],
+    ) -> Result<(), Error> {
+        let store = engine.store.as_ref().expect("a record is cached only with a store");
+        let known = self.version.last_seen().filter(|_| self.parent.is_live());
+        self.apply_loaded(store.load(self.parent.id, known).await?, engine)?;
+        let mut parent = self.parent.clone();
+        engine.run_step(&mut parent, |parent, step| {
+            envelopes.iter_mut().for_each(|envelope| envelope.job().run(parent, step));
+        });
+        record::keep_unsaved_access_times(&mut self.parent, &parent);
+        Ok(())
     }
 
     /// Whether the store's answer is what the cache holds already.
@@ -221,4 +301,8 @@ impl CachedRecord {
         self.version = CachedVersion::Known(version);
         Ok(())
     }
+}
+
+fn any_wrote(envelopes: &mut [Envelope]) -> bool {
+    envelopes.iter_mut().any(|envelope| envelope.job().wrote())
 }

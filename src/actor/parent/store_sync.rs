@@ -24,6 +24,8 @@ use crate::{
 pub(super) struct Synced {
     record: CachedRecord,
     batch: Batch,
+    /// The jobs that have their answers although the batch failed.
+    served: Vec<Envelope>,
     result: Result<Effects, Error>,
     timed_out: bool,
 }
@@ -48,13 +50,14 @@ impl ParentActor {
         else {
             unreachable!("the other states have returned");
         };
-        let (mut batch, engine) = (mem::take(&mut self.next), self.mailbox.engine.clone());
+        let (mut batch, mailbox) = (mem::take(&mut self.next), self.mailbox.clone());
         self.state = State::Syncing(Box::pin(async move {
-            let store = engine.store.as_ref().expect("a record is cached only with a store");
-            let started = Instant::now();
-            let result = record.run_batch(&engine, store, &mut batch).await;
+            let store =
+                mailbox.engine.store.as_ref().expect("a record is cached only with a store");
+            let (started, mut served) = (Instant::now(), Vec::new());
+            let result = record.run_batch(&mailbox, store, &mut batch, &mut served).await;
             let timed_out = result.is_err() && started.elapsed() >= store.timeout;
-            Synced { record, batch, result, timed_out }
+            Synced { record, batch, served, result, timed_out }
         }));
         true
     }
@@ -62,6 +65,9 @@ impl ParentActor {
     /// Starts or drives a batch or, between batches, drives the watchers' timer. `Ready` means that
     /// the actor has advanced, and may have something new to drive.
     pub(super) fn poll_store(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.stall.is_some() && self.poll_stall(cx).is_ready() {
+            return Poll::Ready(());
+        }
         if !self.next.is_empty() && !matches!(self.state, State::Syncing(_)) {
             self.advance(self.mailbox.engine.now());
         }
@@ -81,28 +87,35 @@ impl ParentActor {
         Poll::Ready(())
     }
 
-    fn finish_batch(&mut self, Synced { record, batch, result, timed_out }: Synced) {
-        match result {
+    fn finish_batch(&mut self, Synced { record, mut batch, served, result, timed_out }: Synced) {
+        let (mut done, effects, error) = match result {
             Ok(effects) => {
                 self.state = State::Cached(record);
-                let done = batch.envelopes.into_iter().filter_map(|one| self.keep_if_waiting(one));
-                let done: Vec<_> = done.collect();
-                // With every watcher in place: a later job of the batch may have ended its session.
-                self.announce(effects);
-                let jobs: Vec<_> = done.into_iter().map(Envelope::into_job).collect();
-                self.advance(self.mailbox.engine.now());
-                jobs.into_iter().for_each(Job::finish);
+                (mem::take(&mut batch.envelopes), effects, None)
             }
             Err(error) => {
                 self.state = State::Failed(record);
-                // Those queued meanwhile would otherwise wait out a second timeout.
+                // Those queued meanwhile would otherwise wait out a second timeout. If only a
+                // commit stalled, reads may well work.
                 if timed_out {
-                    mem::take(&mut self.next).fail(&error);
+                    let had_stalled = self.stall.is_some();
+                    let envelopes = self.next.take(|job| had_stalled && job.only_reads());
+                    mem::replace(&mut self.next, Batch { envelopes, ..Batch::default() })
+                        .fail(&error);
                 }
-                self.announce(Effects::default());
-                batch.fail(&error);
-                self.advance(self.mailbox.engine.now());
+                (served, Effects::default(), Some(error))
             }
+        };
+        self.end_stall();
+        self.note_admitted(&mut done);
+        let done: Vec<_> = done.into_iter().filter_map(|one| self.keep_if_waiting(one)).collect();
+        // With every watcher in place: a later job of the batch may have ended its session.
+        self.announce(effects);
+        if let Some(error) = error {
+            batch.fail(&error);
         }
+        let jobs: Vec<_> = done.into_iter().map(Envelope::into_job).collect();
+        self.advance(self.mailbox.engine.now());
+        jobs.into_iter().for_each(Job::finish);
     }
 }

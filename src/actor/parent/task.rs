@@ -103,10 +103,13 @@ impl Handler<ParentMessage> for ParentActor {
         match message {
             ParentMessage::Job(envelope) => self.handle_job(envelope),
             ParentMessage::DeadlineDue => self.handle_deadline_due(),
+            ParentMessage::CommitStalled(record) => self.handle_stall(*record),
             ParentMessage::Stop => self.advance(self.mailbox.engine.now()),
             ParentMessage::MoveTo(worker) => {
                 // A batch and the watchers' timer belong to this thread's runtime.
-                let is_tied = matches!(self.state, State::Syncing(_)) || self.watchers.is_some();
+                let is_tied = matches!(self.state, State::Syncing(_))
+                    || self.watchers.is_some()
+                    || self.stall.is_some();
                 if !is_tied && !self.mailbox.affinity.is_home(worker.id) {
                     context.move_to = Some(worker);
                 }

@@ -52,6 +52,8 @@ pub struct Supervisor {
     pub(super) unanswered: Unanswered,
     /// Counts the entries that are [`Retention::Evicting`].
     pub(super) evicting: usize,
+    /// Counts the entries that are [`Retention::Unload`].
+    pub(super) transient: usize,
     /// Where the search for a parent to evict goes on.
     pub(super) eviction_cursor: Uuid,
     pub(super) is_draining: bool,
@@ -79,7 +81,8 @@ pub(super) enum Residence {
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Retention {
     Keep,
-    /// It was loaded only for a sweep or a peek.
+    /// It is being loaded, or was only for a sweep, a peek or a token that it denied. It takes no
+    /// place under `max_parents`.
     Unload,
     /// Its room has been given to another.
     Evicting,
@@ -131,6 +134,7 @@ impl Supervisor {
             dedicated,
             unanswered: Unanswered::new(),
             evicting: 0,
+            transient: 0,
             eviction_cursor: Uuid::nil(),
             is_draining: false,
         }
@@ -192,6 +196,7 @@ impl Supervisor {
         let mut entry =
             Entry { residence, deadline: NEVER, cached_by, retention, owes_deadline: false };
         self.deadlines.reset(parent, &mut entry.deadline, deadline);
+        self.transient += usize::from(retention == Retention::Unload);
         self.entries.insert(parent, entry);
     }
 
@@ -203,6 +208,7 @@ impl Supervisor {
         if entry.owes_deadline {
             self.unanswered.remove_one();
         }
+        self.transient -= usize::from(entry.retention == Retention::Unload);
         self.evicting -= usize::from(entry.retention == Retention::Evicting);
         for worker in self.workers.iter().filter(|worker| entry.cached_by & worker.id.bit() != 0) {
             worker.evict_route(parent);

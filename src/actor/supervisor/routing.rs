@@ -43,6 +43,7 @@ impl Handler<Report> for Supervisor {
                 self.on_deadline(parent, deadline, is_answer)
             }
             Report::Logins(parent, principals) => self.logins.set(parent, principals),
+            Report::InUse(parent) => self.keep(parent),
             Report::Exited(parent, exit) => self.on_exit(parent, exit),
         }
     }
@@ -60,9 +61,15 @@ impl Supervisor {
             None => {
                 let may_be_stored = self.engine.store.is_some()
                     && (job.kind == JobKind::Sweep || !self.tombstones.contains(parent));
-                let record = match job.kind {
-                    JobKind::Create => CachedRecord::new(parent),
-                    _ if may_be_stored => CachedRecord::not_loaded(parent),
+                let (record, retention, room) = match job.kind {
+                    JobKind::Create => {
+                        (CachedRecord::new(parent), Retention::Keep, self.make_room())
+                    }
+                    _ if may_be_stored => (
+                        CachedRecord::not_loaded(parent),
+                        Retention::Unload,
+                        self.check_room_to_load(),
+                    ),
                     _ => {
                         // No session is there to admit a call, so none of the app's code runs here.
                         job.run(&mut self.tombstones.get(parent), &mut self.engine.step());
@@ -70,18 +77,18 @@ impl Supervisor {
                     }
                 };
                 if job.kind != JobKind::Sweep
-                    && let Err(error) = self.make_room()
+                    && let Err(error) = room
                 {
                     return job.fail(error);
                 }
-                let (task, mailbox) = self.activate(record, Retention::Unload);
+                let (task, mailbox) = self.activate(record, retention);
                 (Some(task), mailbox)
             }
         };
         let caller = caller.filter(|_| is_use);
         if is_use {
             // Before the job, so that the caller's next call finds the route.
-            self.note_use(parent, &mailbox, caller);
+            self.share_route(parent, &mailbox, caller);
         }
         if let Err(job) = mailbox.send(job) {
             self.park(Dispatch { job, caller });
@@ -118,16 +125,13 @@ impl Supervisor {
         self.workers.iter().find(|worker| Some(worker.id) == id)
     }
 
-    /// A parent that is used stays in memory, and its caller's worker learns the route.
-    fn note_use(&mut self, parent: Uuid, mailbox: &Arc<Mailbox>, caller: Option<WorkerId>) {
+    /// The caller's worker learns the route.
+    fn share_route(&mut self, parent: Uuid, mailbox: &Arc<Mailbox>, caller: Option<WorkerId>) {
         if let Some(worker) = self.worker(caller) {
             worker.cache_route(parent, mailbox.clone());
         }
         if let Some(entry) = self.entries.get_mut(&parent) {
             entry.cached_by |= caller.map_or(0, WorkerId::bit);
-            if entry.retention == Retention::Unload {
-                entry.retention = Retention::Keep;
-            }
         }
     }
 
@@ -141,12 +145,18 @@ impl Supervisor {
     }
 
     fn on_exit(&mut self, parent: Uuid, exit: ExitState) {
-        let is_kept = self.remove(parent).is_some_and(|entry| entry.retention == Retention::Keep);
+        let retention = self.remove(parent).map(|entry| entry.retention);
+        let is_kept = retention == Some(Retention::Keep);
         match exit {
             ExitState::Asleep(packed, deadline) if is_kept || self.engine.store.is_none() => {
                 self.passivate(parent, packed, deadline);
             }
-            ExitState::Asleep(packed, _) => self.unload(&packed),
+            ExitState::Asleep(packed, deadline) => {
+                if retention == Some(Retention::Evicting) {
+                    self.engine.sweep_at(parent, deadline);
+                }
+                self.unload(&packed);
+            }
             ExitState::Ended(ended) => self.tombstones.insert(*ended),
             ExitState::Nothing => {}
         }

@@ -73,7 +73,7 @@ impl Handler<Tick> for Supervisor {
         // may hold a parent.
         self.workers.retain(|worker| !worker.has_stopped());
         self.enter_new_parents();
-        self.evict_excess_bytes();
+        self.evict_excess();
         MessageResult(self.run_timers())
     }
 }

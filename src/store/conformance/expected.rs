@@ -69,7 +69,7 @@ impl ExpectedRecord {
 
     /// The commit that writes to this state, or with `None` deletes it.
     pub(super) fn commit(&self, write: impl Into<Option<Write>>) -> Commit {
-        Commit { id: self.id, expected: self.version, write: write.into() }
+        Commit { id: self.id, expected: self.version, write: write.into(), is_optional: false }
     }
 
     /// The state that `commit` leads to.

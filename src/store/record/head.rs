@@ -10,7 +10,8 @@ use uuid::Uuid;
 use super::login::{StoredClient, StoredFirstFactor, StoredLogin};
 use crate::model::{
     Child, Delivery, Digest, EndReason, Fingerprint, Flash, FlashLevel, Key, Lifecycle,
-    LoginRenewal, Millis, Parent, ParentKind, Serial, SessionData, TokenLimits, Transient,
+    LoginRenewal, Millis, Parent, ParentKind, Serial, SessionData, Timeouts, TokenLimits,
+    Transient,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -37,12 +38,17 @@ pub(super) struct ParentHead {
     departed: Vec<(Serial, EndReason)>,
     #[serde(skip_serializing_if = "Option::is_none")]
     ended: Option<(EndReason, Millis)>,
+    /// `child_idle`, `parent_idle`, `lifetime` and `remember_for`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    timeouts: Option<[Millis; 4]>,
     session: SessionHead,
 }
 
 impl ParentHead {
-    pub(super) fn of(parent: &Parent) -> Self {
+    pub(super) fn of(parent: &Parent, timeouts: Timeouts) -> Self {
+        let Timeouts { child_idle, parent_idle, lifetime, remember_for } = timeouts;
         Self {
+            timeouts: parent.is_live().then_some([child_idle, parent_idle, lifetime, remember_for]),
             kind: match parent.kind {
                 ParentKind::Browser => StoredKind::Browser,
                 ParentKind::Remember => StoredKind::Remember,
@@ -92,6 +98,10 @@ impl ParentHead {
         parent.ended_children = self.departed.into();
         parent.lifecycle =
             self.ended.map_or(Lifecycle::Live, |(reason, at)| Lifecycle::Ended(reason, at));
+        parent.former_timeouts =
+            self.timeouts.map(|[child_idle, parent_idle, lifetime, remember_for]| {
+                Box::new(Timeouts { child_idle, parent_idle, lifetime, remember_for })
+            });
         self.session.restore(&mut parent.root, parent.kind);
     }
 }

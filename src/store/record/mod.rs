@@ -8,5 +8,5 @@ mod read;
 mod tests;
 mod write;
 
-pub(crate) use read::{Unreadable, read_changes, read_whole};
+pub(crate) use read::{Unreadable, keep_unsaved_access_times, read_changes, read_whole};
 pub(crate) use write::{AccessTimes, Diff, has_unsaved_access_times};

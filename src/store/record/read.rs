@@ -76,6 +76,7 @@ fn read(
     parent.children.sort_by(|one, other| one.key.cmp(&other.key));
     check_children(&parent)?;
     keep_unsaved_access_times(&mut parent, cached);
+    parent.former_timeouts.take_if(|former| **former == policy.timeouts());
     parent.recount(policy);
     Ok(parent)
 }
@@ -149,7 +150,8 @@ fn check_children(parent: &Parent) -> Result<(), Unreadable> {
     }
 }
 
-fn keep_unsaved_access_times(parent: &mut Parent, cached: &Parent) {
+/// Takes over the last-access times in which `cached`, another copy of the parent, is ahead.
+pub(crate) fn keep_unsaved_access_times(parent: &mut Parent, cached: &Parent) {
     parent.root.accessed = parent.root.accessed.max(cached.root.accessed);
     for Child { key, data } in &mut parent.children {
         let known = cached.position(key).ok().map(|position| &cached.children[position].data);

@@ -36,7 +36,6 @@ const ADDED_BY_A_REMOVAL: usize = 4096;
 /// Which last-access times are worth a commit of their own.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum AccessTimes {
-    None,
     Lagging,
     All,
     /// All, and the record's due time must be set again even if none moved.
@@ -69,18 +68,19 @@ impl Diff<'_> {
             }
             _ => None,
         };
-        Some(Commit { id, expected, write })
+        Some(Commit { id, expected, write, is_optional: false })
     }
 
     fn write_live(self, step: &StepContext<'_>, access_times: AccessTimes) -> Option<Write> {
         let (policy, parent) = (step.policy, &*self.parent);
         let lags = |data: &SessionData| lag(data) > parent.idle_timeout(data, policy) / LAG_DIVISOR;
         let reindex = match access_times {
-            AccessTimes::None => false,
             AccessTimes::Lagging => parent.sessions().any(|(_, data)| lags(data)),
             AccessTimes::All => has_unsaved_access_times(parent),
             AccessTimes::Swept => true,
-        } || (step.changed && !same_heads(self.stored, parent));
+        } || (step.changed && !same_heads(self.stored, parent))
+            // Other nodes must learn the timeouts that now hold, and the due time moves with them.
+ || self.stored.former_timeouts.is_some();
         if !reindex && !step.changed {
             return None;
         }
@@ -99,7 +99,7 @@ impl Diff<'_> {
     fn write(&self, step: &StepContext<'_>, reindex: bool, due: Millis, ends: Millis) -> Write {
         let keep_for = ends.saturating_sub(step.now).saturating_add(EVENT_GRACE);
         let FieldChanges { fields, attribute_bytes } =
-            FieldChanges::between(self.stored, self.parent);
+            FieldChanges::between(self.stored, self.parent, step.policy.timeouts());
         let removes = !self.parent.is_live() || fields.iter().any(|(_, value)| value.is_none());
         Write {
             // Each `RandomState` has new keys, and making one needs no system call.
@@ -160,13 +160,13 @@ struct FieldChanges {
 }
 
 impl FieldChanges {
-    fn between(old: &Parent, new: &Parent) -> Self {
+    fn between(old: &Parent, new: &Parent, timeouts: crate::model::Timeouts) -> Self {
         let mut changes = Self::default();
         if old.lifecycle == Lifecycle::NotCreated {
             changes.set(Field::Format, &FORMAT);
         }
-        if !same_parent_head(old, new) {
-            changes.set(Field::Parent, &ParentHead::of(new));
+        if !same_parent_head(old, new) || old.former_timeouts.is_some() {
+            changes.set(Field::Parent, &ParentHead::of(new, timeouts));
         }
         changes.attributes(new.root.serial, &old.root.attributes, &new.root.attributes);
         for (place, child) in new.children.iter().enumerate() {

@@ -80,7 +80,7 @@ impl Records {
     }
 
     pub(super) async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
-        let Commit { id, expected, write } = commit;
+        let Commit { id, expected, write, is_optional } = commit;
         let expected = expected.map(VersionTag::new);
         let (command, effect) = match (&write, &expected) {
             (None, _) => (self.delete_command(id, expected.as_ref()), Effect::Idempotent),
@@ -90,7 +90,7 @@ impl Records {
             // A second copy could bring back a record that was deleted after the first.
             (Some(write), None) => (self.write_command(id, None, write), Effect::Once),
         };
-        match (self.router.call(Bucket::of(id), &command, effect, false).await, write) {
+        match (self.router.call(Bucket::of(id), &command, effect, is_optional).await, write) {
             (Ok(reply), _) => outcome(id, reply),
             // A half-run script leaves the new version too, but not its index entries.
             (Err(error), Some(write))

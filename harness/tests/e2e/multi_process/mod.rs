@@ -7,9 +7,13 @@ mod costs;
 mod deployments;
 mod file;
 mod logins;
+mod memory_limits;
 mod nodes;
 mod outages;
+mod refused_writes;
 mod sentinel;
+mod stopping;
+mod timeouts;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use harness::{

@@ -80,7 +80,7 @@ async fn expired_sessions_are_removed_and_their_space_is_reused() {
     while stored(&store).await > 0 {
         let due = store.claim_due(second(next), 1_000).await.unwrap();
         assert!(!due.is_empty());
-        let end = |id| Commit { id, expected: Some(Version(1)), write: None };
+        let end = |id| Commit { id, expected: Some(Version(1)), write: None, is_optional: false };
         apply(&store, due.into_iter().map(end)).await;
     }
     fill(&store, next, 1_000).await;

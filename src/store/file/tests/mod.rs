@@ -37,6 +37,7 @@ fn login(number: u64) -> String {
 /// due at the second of its number and has the login of that number.
 fn put(number: u64, version: u64, name: &str, value: &[u8]) -> Commit {
     Commit {
+        is_optional: false,
         id: id(number),
         expected: (version > 1).then(|| Version(version - 1)),
         write: Some(Write {
@@ -52,7 +53,7 @@ fn put(number: u64, version: u64, name: &str, value: &[u8]) -> Commit {
 }
 
 fn delete(number: u64, version: u64) -> Commit {
-    Commit { id: id(number), expected: Some(Version(version)), write: None }
+    Commit { id: id(number), expected: Some(Version(version)), write: None, is_optional: false }
 }
 
 fn whole(version: u64, name: &str, value: &[u8]) -> Loaded {
