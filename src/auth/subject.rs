@@ -16,12 +16,13 @@ use crate::{
     model::{AccessDenied, Login},
 };
 
-/// Whoever uses the selected session: a principal, or nobody.
+/// The user of the selected session, logged in or not. Use it to log in, to log out, and to check
+/// roles and permissions.
 ///
-/// A handler gets it as an argument, behind the session middleware and with an [`Auth`] in the
-/// `app_data`. Like a [`Session`] it is a handle that can be cloned and sent to other tasks. Each
-/// call looks at the login as it is now, so after a logout or a revocation every check fails. A
-/// handle that has lost access through a renewal sees nobody.
+/// A handler takes it as an argument, behind the session middleware and with an [`Auth`] in the
+/// `app_data`. Like a [`Session`], it can be cloned and sent to other tasks. Each call looks at the
+/// login as it is now, so every check fails after a logout or a revocation. A subject that has lost
+/// access because the token was replaced counts as not logged in.
 ///
 /// Roles and permissions are those of the principal in effect, also if it is only remembered. The
 /// realm is asked once for a request, and for each check after the response has been sent.
@@ -70,7 +71,7 @@ impl Subject {
         }
     }
 
-    /// Who it is, and how that is known; `None` for nobody.
+    /// Returns who is logged in, since when and how. `None` if no one is logged in or remembered.
     pub async fn identity(&self) -> Result<Option<Identity>, Error> {
         let Some(found) = self.find_login().await? else { return Ok(None) };
         let login = match &found {
@@ -126,7 +127,8 @@ impl Subject {
         Ok(remembered.read_if_live(|session| session.login().cloned()).await?.flatten())
     }
 
-    /// The principal in effect, authenticated or only remembered; `None` for nobody.
+    /// Returns the principal in effect, whether authenticated or only remembered. `None` if there
+    /// is none.
     pub async fn principal(&self) -> Result<Option<Principal>, Error> {
         Ok(self.identity().await?.map(|identity| identity.principal().clone()))
     }
@@ -148,27 +150,29 @@ impl Subject {
         Ok(self.grants(&identity).await?.permits(wanted))
     }
 
-    /// Who logged in during this session.
+    /// Returns the identity, if somebody logged in during this session.
     ///
     /// # Errors
-    /// `Unauthenticated` for nobody, and for a principal that is only remembered.
+    /// `Unauthenticated` if no one is logged in, or the principal is only remembered.
     pub async fn require_authenticated(&self) -> Result<Identity, Error> {
         self.identity().await?.filter(Identity::is_authenticated).ok_or_else(|| self.login_needed())
     }
 
-    /// Who it is, if it has `role`.
+    /// Returns the identity, if the principal has `role`. A principal that is only remembered
+    /// passes too.
     ///
     /// # Errors
-    /// `Unauthenticated` for nobody, and `Forbidden` without the role.
+    /// `Unauthenticated` if no one is logged in, and `Forbidden` without the role.
     pub async fn require_role(&self, role: &str) -> Result<Identity, Error> {
         let identity = self.identity().await?.ok_or_else(|| self.login_needed())?;
         permit_if(self.grants(&identity).await?.has_role(role)).map(|()| identity)
     }
 
-    /// Who it is, if one of its permissions implies `wanted`.
+    /// Returns the identity, if one of the principal's permissions implies `wanted`. A principal
+    /// that is only remembered passes too.
     ///
     /// # Errors
-    /// `Unauthenticated` for nobody, and `Forbidden` without the permission.
+    /// `Unauthenticated` if no one is logged in, and `Forbidden` without the permission.
     pub async fn require_permission(&self, wanted: &Permission) -> Result<Identity, Error> {
         let identity = self.identity().await?.ok_or_else(|| self.login_needed())?;
         permit_if(self.grants(&identity).await?.permits(wanted)).map(|()| identity)

@@ -10,10 +10,10 @@ use super::{CallKind, Session};
 use crate::{Error, Transaction, model::value};
 
 impl Session {
-    /// Reads an attribute.
+    /// Reads an attribute, or returns `None` if it is not set.
     ///
     /// # Errors
-    /// `Value`, naming the attribute, if it is not a `T`.
+    /// `Value` if the stored value is not a `T`.
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
         let wanted = SmolStr::new(name);
         // Decoded here, so that a large value does not hold up the actor.
@@ -46,11 +46,11 @@ impl Session {
             .await
     }
 
-    /// Removes an attribute and returns it, so that of many requests only one reads a flash message.
-    /// To remove a value of any type, ask for [`IgnoredAny`](serde::de::IgnoredAny).
+    /// Removes an attribute and returns its value. Of several parallel requests, only one gets the
+    /// value. To remove a value of any type, ask for [`IgnoredAny`](serde::de::IgnoredAny).
     ///
     /// # Errors
-    /// `Value` if it is not a `T`; it then stays.
+    /// `Value` if the stored value is not a `T`. The attribute then stays.
     pub async fn remove<T: DeserializeOwned + Send + 'static>(
         &self,
         name: &str,
@@ -73,7 +73,8 @@ impl Session {
         .await
     }
 
-    /// Replaces an attribute by what `f` makes of it, atomically, and returns the new value.
+    /// Calls `f` with the attribute's value, stores the result and returns it. No other request can
+    /// write in between.
     ///
     /// `f` runs in the parent's actor, so it should be quick. It runs again after a conflict between
     /// nodes, so it should have no other effect.
@@ -96,8 +97,8 @@ impl Session {
         .await
     }
 
-    /// Reads and changes several attributes as one step: all of it happens, or none. What holds for
-    /// the closure of [`update`](Self::update) holds for `f`.
+    /// Reads and changes several attributes as one step: all of it happens, or none. Like the
+    /// closure of [`update`](Self::update), `f` should be quick and have no other effect.
     ///
     /// ```
     /// # use actix_subsession::{Error, Session, Sessions};

@@ -17,13 +17,15 @@ use crate::{
     model::{CallOutcome, Key, PARENT, Policy, Serial},
 };
 
-/// A handle on one parent or one child.
+/// A handle on one session, which is a parent or a child. Use it to read and write attributes.
 ///
 /// A handler gets it as an argument, for the session that the middleware selected. It can be cloned
 /// and sent to other tasks, and keeps working after the response has been sent.
 ///
-/// Each call is one step in the parent's actor, and there is nothing to commit: when a write
-/// returns `Ok`, it has happened. Reading creates nothing; the first write creates the session.
+/// There is nothing to save: when a write returns `Ok`, it has happened. Reading creates nothing,
+/// and the first write creates the session. Each call is atomic, but another request can write
+/// between two calls, so use [`update`](Self::update) or [`transact`](Self::transact) to change a
+/// value based on its old one.
 ///
 /// # Errors
 /// Besides those listed with it, any call can fail with one of these [`ErrorKind`](crate::ErrorKind)s:
@@ -36,7 +38,7 @@ use crate::{
 /// - `Unavailable` or `OutcomeUnknown`, if the store fails, and `ShuttingDown`.
 ///
 /// # Cancellation
-/// A call whose future is dropped has happened whole or not at all.
+/// A call whose future is dropped has happened wholly or not at all.
 #[derive(Clone)]
 pub struct Session {
     handle: Arc<Handle>,
@@ -163,8 +165,9 @@ impl Session {
         Ok(children.into_iter().map(|info| self.mark_new(info)).collect())
     }
 
-    /// Creates the child `key` with a copy of this session's attributes, and a child's own idle
-    /// timeout. A login is not copied.
+    /// Creates the child `key` with a copy of this session's attributes, and returns it. If this
+    /// session is a child with an idle timeout of its own, that is copied too. A login is never
+    /// copied.
     ///
     /// # Errors
     /// `InvalidInput` for a bad key, and `AlreadyExists` if that child is alive.

@@ -9,7 +9,7 @@ use crate::{
 };
 
 impl Session {
-    /// Makes the session exist, with its parent, and returns its metadata. If it does, nothing changes.
+    /// Creates the session and its parent, unless they exist, and returns the session's metadata.
     ///
     /// Call it before a socket or a streamed body starts, and on a page whose parallel requests
     /// might otherwise each start a parent.
@@ -21,8 +21,8 @@ impl Session {
         Ok(self.mark_new(info.await?))
     }
 
-    /// Gives this session alone another idle timeout, or with `None` none. It creates the session.
-    /// A child never outlives its parent, whatever its timeout.
+    /// Gives this session an idle timeout of its own; `None` is no limit. It creates the session if
+    /// needed. A child never outlives its parent, whatever its timeout.
     ///
     /// # Errors
     /// `InvalidInput` for a timeout of zero.
@@ -39,11 +39,14 @@ impl Session {
         self.call(CallKind::Write, move |session| session.set_idle_timeout(timeout)).await
     }
 
-    /// Replaces the token's secret, as is due whenever privileges change. It creates the session.
+    /// Replaces the browser's token, which you should do when privileges change. It creates the
+    /// session if needed. For a login, use [`renew_for_login`](Self::renew_for_login): with
+    /// `renew`, a response that is lost costs the browser all its sessions.
     ///
-    /// Ids, attributes and the lifetime stay. The old token opens nothing from now on. A handle that
-    /// was opened with it keeps only the child that it has used, and loses that too if this session
-    /// is that child or the parent.
+    /// Ids, attributes and the lifetime stay. The old token opens nothing from now on. A handle
+    /// from before keeps its access only if it has already used a child other than this session,
+    /// and this session is not the parent. So a socket at the shop survives a renewal at the admin
+    /// area, but not one at the shop.
     ///
     /// # Errors
     /// `NoResponse` if there is no response to carry the new token.

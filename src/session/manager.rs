@@ -15,7 +15,8 @@ use crate::{
     model::{AccessDenied, Parent, ParentKind, StepContext},
 };
 
-/// All sessions of an app: the source of its middleware, and the way in from outside a request.
+/// All sessions of an app. Start it once with [`builder`](Self::builder), and wrap your routes in
+/// its [`middleware`](Self::middleware). It also reaches sessions from outside a request.
 ///
 /// Clones are cheap and share everything. When the last clone, middleware and [`Session`] are
 /// dropped, it shuts down in the background. Behind the middleware it is also an extractor.
@@ -89,7 +90,7 @@ impl Sessions {
 
     /// A handle on the parent or child with this id. Opening resets no idle timeout.
     ///
-    /// An id is public and no credential: check that the caller may use it.
+    /// An id is public and proves nothing, so check that the caller may use this session.
     ///
     /// # Errors
     /// `NotFound` if there is no such session.
