@@ -7,6 +7,8 @@ from . import Failure
 from .client import LANES, exchange, request
 
 VALUE_BYTES = 64
+# A value ends in a count of its edits.
+COUNT_DIGITS = 8
 MOST_CHECKED = 5_000
 
 
@@ -18,13 +20,13 @@ class Shape(NamedTuple):
         return f"{self.children} {'child' if self.children == 1 else 'children'} of {self.attributes}"
 
 
-def _value(browser, child, attribute):
-    """A JSON string that belongs in one place only."""
-    return '"' + f"{browser}-{child}-{attribute}-".ljust(VALUE_BYTES, "x") + '"'
+def _label(browser, child, attribute):
+    """The start of a value, which belongs in one place only."""
+    return f"{browser}-{child}-{attribute}-".ljust(VALUE_BYTES - COUNT_DIGITS, "x")
 
 
 def _put(cookie, browser, child, attribute):
-    body = _value(browser, child, attribute)
+    body = '"' + _label(browser, child, attribute) + "0" * COUNT_DIGITS + '"'
     return request("PUT", f"/attr/a{attribute}?uiid=c{child}", cookie, body)
 
 
@@ -58,10 +60,16 @@ class Browsers:
                     pass
         return self
 
+    def log_in(self):
+        """A login renews the cookie."""
+        logins = exchange(self.server, (request("POST", "/login", cookie) for cookie in self.cookies))
+        self.cookies = [response.cookie for response in logins]
+
     def requests(self, method, path):
         """One request for each child of each browser."""
         children = range(self.shape.children)
-        return (request(method, f"{path}?uiid=c{c}", cookie) for cookie in self.cookies for c in children)
+        path += "&" if "?" in path else "?"
+        return (request(method, f"{path}uiid=c{c}", cookie) for cookie in self.cookies for c in children)
 
     def check_values(self):
         """Reads a random attribute from every child, or from a sample of them."""
@@ -70,8 +78,19 @@ class Browsers:
         places = [(*divmod(n, self.shape.children), random.randrange(self.shape.attributes)) for n in sample]
         reads = (request("GET", f"/attr/a{a}?uiid=c{c}", self.cookies[b]) for b, c, a in places)
         for place, response in zip(places, exchange(self.server, reads)):
-            if response.body.decode() != _value(*place):
-                raise Failure(f"{self.server.name} read {response.body} in place of {_value(*place)}")
+            if response.json[:-COUNT_DIGITS] != _label(*place):
+                raise Failure(f"{self.server.name} read {response.body} in place of {_label(*place)}")
+
+    def check_pages(self):
+        """A page answers with the bytes that it has read."""
+        for response in exchange(self.server, self.requests("GET", "/page")):
+            if response.json != 5 * VALUE_BYTES:
+                raise Failure(f"a page of {self.server.name} read {response.body} bytes")
+
+    def edits_kept(self):
+        """How often a form has changed the last of its attributes, over all children."""
+        values = exchange(self.server, self.requests("GET", "/attr/a2"))
+        return sum(int(response.json[-COUNT_DIGITS:]) for response in values)
 
     def increments_kept(self):
         """The sum of all counters. It is read by adding 1, which also works on an absent one."""

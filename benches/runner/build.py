@@ -13,12 +13,6 @@ BENCHES = Path(__file__).resolve().parent.parent
 ROOT = BENCHES.parent
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve()
 
-# Both workspaces use Cargo's default release profile and the system allocator.
-PROGRAMS = {
-    "kv": (ROOT, ["--all-features", "--example"]),
-    "peer": (BENCHES, ["--bin"]),
-    "expiring": (BENCHES, ["--example"]),
-}
 REMEDIES = {
     "cargo": "see https://rustup.rs",
     "wrk": "on Debian or Ubuntu: apt install wrk",
@@ -35,13 +29,17 @@ def require(tools):
 
 
 @functools.cache
-def program(name):
-    """Builds a server in release, once per run, and returns its path."""
-    directory, selector = PROGRAMS[name]
-    command = ["cargo", "build", "--release", "--target-dir", TARGET, *selector, name]
+def _programs():
+    """Builds all servers at once, so that they share one build of their dependencies."""
+    command = ["cargo", "build", "--release", "--target-dir", TARGET, "--bins", "--examples"]
     command.append("--message-format=json-render-diagnostics")
-    build = subprocess.run(command, cwd=directory, stdout=subprocess.PIPE, text=True)
+    build = subprocess.run(command, cwd=BENCHES, stdout=subprocess.PIPE, text=True)
     if build.returncode != 0:
-        raise Failure(f"cannot build {name}")
+        raise Failure("cannot build the servers")
     artifacts = map(json.loads, build.stdout.splitlines())
-    return next(artifact["executable"] for artifact in artifacts if artifact.get("executable"))
+    return {each["target"]["name"]: each["executable"] for each in artifacts if each.get("executable")}
+
+
+def program(name):
+    """The path of a server, in Cargo's default release profile."""
+    return _programs()[name]

@@ -6,10 +6,10 @@ import time
 from . import Failure
 from .browsers import Browsers, Shape
 from .client import LANES, call, exchange, request
-from .contenders import EXPIRING, NEVER_SLEEP, OURS, TOWER_SESSIONS
+from .contenders import NEVER_SLEEP, OURS, TOWER_SESSIONS
 from .load import Load
 from .measure import CONNECTIONS, OPERATIONS, progress, race
-from .report import load_table, table
+from .report import load_table
 from .speed import TYPICAL
 
 SLEEP_AFTER_MS = 200
@@ -40,9 +40,8 @@ def memory(options, report):
         sizes[contender] = (resident[1] - resident[0]) / (counts[1] - counts[0])
         progress(f"  {contender.name}: {sizes[contender]:,.0f} bytes")
 
-    rows = [[contender.name, f"{size:,.0f}"] for contender, size in sizes.items()]
-    title = f"Memory, {TYPICAL}, from {counts[0]:,} to {counts[1]:,} browsers"
-    report.section(title, table(["server", "bytes per browser"], rows))
+    for contender, size in sizes.items():
+        report.summarise("memory", {f"a browser with {TYPICAL}": contender.name, "bytes": f"{size:,.0f}"})
     for contender, state, target in (AWAKE, "awake", 0.9), (ASLEEP, "asleep", 0.5):
         if contender in sizes and TOWER_SESSIONS in sizes:
             report.at_most(
@@ -53,20 +52,21 @@ def memory(options, report):
 def scale(options, report):
     """Reads spread evenly over all parents, so the largest server misses every cache."""
     counts = options.parents // 100, options.parents // 10, options.parents
-    seeded, sizes, rows = {}, [], []
+    seeded, sizes = {}, []
     with contextlib.ExitStack() as stack:
         for count in counts:
             contender = OURS.variant(f"{count:,} parents", *NEVER_SLEEP)
             server = stack.enter_context(contender.start())
             empty = server.resident_bytes()
             seeded[contender] = Browsers(server, Shape(1, 1)).grow_to(count)
-            grown = server.resident_bytes() - empty
-            sizes.append(grown / count)
-            rows.append([f"{count:,}", f"{grown / 2**20:,.0f}", f"{sizes[-1]:,.0f}"])
+            sizes.append((server.resident_bytes() - empty) / count)
         results = race(options, seeded, "read")
 
-    memory_table = table(["parents", "MiB", "bytes per parent"], rows)
-    report.section(f"Scale, {Shape(1, 1)}, all awake: read", load_table(results), memory_table)
+    report.section(f"Scale, {Shape(1, 1)}, all awake: read", load_table(results))
+    for count, result, size in zip(counts, results.values(), sizes):
+        row = {f"parents, awake, with {Shape(1, 1)}": f"{count:,}"}
+        row |= {"CPU for a read of a random one, µs": f"{result.median('cpu'):.1f}", "bytes for each": f"{size:,.0f}"}
+        report.summarise("scale", row)
     fewest, _, most = (result.median("cpu") for result in results.values())
     report.at_most(f"CPU at {counts[2]:,} parents over {counts[0]:,}", most / fewest, 1.5)
     # Linear, within a tenth. Fixed costs would flatter a comparison with the smallest server.
@@ -75,9 +75,11 @@ def scale(options, report):
 
 def expiry(options, report):
     """Reads run from the moment that the clock jumps until the last due parent has ended."""
-    doomed, rows = options.parents // 2, []
-    for state, flags in ("awake", ["--awake"]), ("asleep", []):
-        with EXPIRING.variant(state, *flags).start() as server:
+    doomed = options.parents // 2
+    header = [f"{doomed:,} parents expire at once", "all ended after, s", "p99 of other reads before, ms"]
+    header += ["p99 meanwhile, ms", "slowest, ms"]
+    for state, flags in ("awake", NEVER_SLEEP), ("asleep", []):
+        with OURS.variant(state, "--virtual-clock", *flags).start() as server:
             shares = [doomed // LANES + (lane < doomed % LANES) for lane in range(LANES)]
             list(exchange(server, (request("POST", f"/doom/{share}") for share in shares)))
             call(server, "POST", "/pass/2")
@@ -95,7 +97,5 @@ def expiry(options, report):
                 raise Failure(f"{left} parents are left in place of {options.cookies}")
             browsers.check_values()
         latencies = (f"{micros / 1000:.1f}" for micros in (calm.p99, busy.p99, busy.slowest))
-        rows.append([state, f"{took[0]:.2f}", *latencies])
+        report.summarise("expiry", dict(zip(header, [state, f"{took[0]:.2f}", *latencies])))
         report.at_most(f"p99 while {doomed:,} parents expire {state}", busy.p99 / 1000, 20, " ms")
-    header = ["parents", "all ended after, s", "p99 before, ms", "p99 meanwhile, ms", "slowest, ms"]
-    report.section(f"Reads while {doomed:,} parents expire at once", table(header, rows))

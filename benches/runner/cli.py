@@ -8,12 +8,13 @@ import shlex
 import signal
 import subprocess
 import sys
+import textwrap
 import time
 from functools import partial
 from pathlib import Path
 from typing import Callable, NamedTuple
 
-from . import Failure, build, capacity, chart, speed
+from . import Failure, build, capacity, chart, handlers, speed
 from .browsers import VALUE_BYTES, Shape
 from .contenders import BARE, TOWER_SESSIONS, WORKERS
 from .measure import CONNECTIONS, progress
@@ -34,6 +35,11 @@ def _row(about, shape, read, write, tools=(), **servers):
 
 REDIS = ("redis-server",)
 SCENARIOS = {
+    "handlers": Scenario("page, form and transact", handlers.in_memory, 7),
+    "handlers-login": Scenario("page behind a login, beside actix-identity", handlers.behind_login, 7),
+    "handlers-redis": Scenario("page, form and transact on Redis", handlers.on_redis, 7, REDIS),
+    "handlers-alone": Scenario("the same in memory, on one connection", handlers.alone, 7),
+    "handlers-8": Scenario("the same with 8 workers, on many connections and on one", handlers.many_workers, 7),
     "1x1": _row("1 child of 1 attribute", Shape(1, 1), 1.0, 1.1, others=(TOWER_SESSIONS, BARE)),
     "4x5": _row("4 children of 5", Shape(4, 5), 1.4, 2),
     "16x10": _row("16 children of 10", Shape(16, 10), 3, 6),
@@ -55,22 +61,22 @@ class Options(argparse.Namespace):
         return [contender for contender in contenders if contender.is_ours or not self.ours]
 
 
-def _at_least(least):
+def _at_least(least, kind=int):
     def number(text):
-        if int(text) < least:
+        if not kind(text) >= least:
             raise argparse.ArgumentTypeError(f"must be at least {least}")
-        return int(text)
+        return kind(text)
 
     return number
 
 
 def _parse():
     listing = [
-        f"  {name:9}{each.about}{'' if each.by_default else ' (only if named)'}" for name, each in SCENARIOS.items()
+        f"  {name:16}{each.about}{'' if each.by_default else ' (only if named)'}" for name, each in SCENARIOS.items()
     ]
     parser = argparse.ArgumentParser(
         prog="benches/run",
-        description="Builds kv and its peers in release, loads them in turn on loopback and checks their answers.",
+        description="Builds a server on this crate and on each peer in release, loads them in turn on loopback and checks their answers.",
         epilog="\n".join(["scenarios:", *listing]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -79,8 +85,8 @@ def _parse():
     add("--operation", choices=["read", "write"], help="only this one, where a scenario has both")
     add("--ours", action="store_true", help="leave the peers out, as when profiling")
     add("--rounds", type=_at_least(1), help="default: 3 to 7, by scenario")
+    add("--seconds", type=_at_least(0.1, float), default=2, metavar="S", help="of each round (default: 2)")
     for flag, least, default, meaning in [
-        ("--seconds", 1, 2, "of each round"),
         ("--threads", 1, 1, "of wrk"),
         ("--cookies", 1, 256, "that the load draws from"),
         ("--browsers", 4, 24_000, "in `memory`"),
@@ -88,6 +94,7 @@ def _parse():
     ]:
         add(flag, type=_at_least(least), default=default, metavar="N", help=f"{meaning} (default: {default})")
     add("--out", type=Path, default=build.TARGET / "bench", metavar="DIR", help="for results.md and chart.svg")
+    add("--write-docs", action="store_true", help="put this run's tables and chart into the README and docs/")
     options = parser.parse_intermixed_args(namespace=Options())
     if unknown := [name for name in options.scenarios if name not in SCENARIOS]:
         parser.error(f"no scenario {unknown[0]}; choose from {', '.join(SCENARIOS)}")
@@ -102,15 +109,16 @@ def _method(options):
         f"{cpu[1] if cpu else platform.machine()}, Linux {platform.release().split('-')[0]}, {rustc}; load average "
         f"{os.getloadavg()[0]:.1f} at the start. Unless a title says otherwise: {WORKERS} workers, {CONNECTIONS} "
         f"connections, {options.cookies} cookies, {VALUE_BYTES}-byte values, and medians of interleaved rounds of "
-        f"{options.seconds} s. CPU (the server's and its Redis's) and wake-ups (the server's) are per request."
+        f"{options.seconds:g} s. CPU (the server's and its Redis's) and wake-ups (the server's) are per request."
     )
 
 
 def _run(options):
     names = options.scenarios or [name for name, scenario in SCENARIOS.items() if scenario.by_default]
     build.require(sorted({"cargo", "wrk"}.union(*(SCENARIOS[name].tools for name in names))))
-    report = Report()
-    report.section("Method", _method(options))
+    build.program("ours")
+    report, method = Report(), _method(options)
+    report.section("Method", method)
     try:
         for name in names:
             scenario, start = SCENARIOS[name], time.monotonic()
@@ -124,6 +132,11 @@ def _run(options):
         if report.bars:
             (options.out / "chart.svg").write_text(chart.draw(report.bars))
         progress(f"written to {options.out}")
+    if options.write_docs:
+        for page in build.ROOT / "README.md", build.ROOT / "docs/performance.md":
+            page.write_text(report.fill_in(page.read_text(), textwrap.fill(method, 120, break_on_hyphens=False)))
+        if report.bars:
+            (build.ROOT / "docs/chart.svg").write_text(chart.draw(report.bars))
 
 
 def main():

@@ -16,10 +16,19 @@ class Contender(NamedTuple):
     flags: tuple = ()
     store: str = "memory"
     keeps_sessions: bool = True
+    workers: int = WORKERS
+    logs_in: bool = False
 
     @property
     def is_ours(self):
         return self.program != "peer"
+
+    @property
+    def library(self):
+        """Its column in a summary."""
+        if self.is_ours:
+            return "ours"
+        return {"bare": "no sessions", "actix-identity": "actix-session"}.get(self.flags[0], self.flags[0])
 
     def on(self, store):
         return self._replace(store=store)
@@ -31,7 +40,7 @@ class Contender(NamedTuple):
     def start(self):
         """Yields the server's process, with a store of its own."""
         with contextlib.ExitStack() as stack:
-            command = [program(self.program), *self.flags, "--workers", WORKERS]
+            command = [program(self.program), *self.flags, "--workers", self.workers]
             redis = None
             if self.store == "redis":
                 redis = stack.enter_context(Redis(stack.enter_context(scratch())))
@@ -48,10 +57,11 @@ def scratch():
     return tempfile.TemporaryDirectory(prefix="bench-", dir=TARGET)
 
 
-OURS = Contender("actix-subsession", "kv")
-EXPIRING = Contender(OURS.name, "expiring")
+OURS = Contender("actix-subsession", "ours")
 BARE = Contender("actix-web, no sessions", "peer", ("bare",), keeps_sessions=False)
 ACTIX_SESSION = Contender("actix-session", "peer", ("actix-session",))
+OURS_WITH_LOGIN = Contender(OURS.name, "ours", ("--login",), logs_in=True)
+ACTIX_IDENTITY = Contender("actix-identity", "peer", ("actix-identity",), logs_in=True)
 TOWER_SESSIONS = Contender("tower-sessions", "peer", ("tower-sessions",))
 
 # Longer than any session's idle timeout, so no parent sleeps.

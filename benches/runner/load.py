@@ -5,6 +5,7 @@ import math
 import signal
 import subprocess
 import tempfile
+import time
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,8 +14,8 @@ from . import Failure
 from .processes import HOST
 
 SCRIPT = Path(__file__).with_name("load.lua")
-# wrk runs for whole seconds. The end of the last one is left for the answers still to come.
-DRAIN_SECONDS = 0.1
+# After the last request, for the answers still to come.
+DRAIN_SECONDS = 0.05
 
 
 @dataclass
@@ -45,9 +46,9 @@ class Load:
 
     def run(self, server, seconds, limit=10**12, during=None):
         """Sends for `seconds`, or `limit` requests, or for as long as the call `during` takes."""
-        command = ["wrk", f"-t{self.threads}", f"-c{self.connections}", f"-d{seconds}", "--timeout=10"]
+        command = ["wrk", f"-t{self.threads}", f"-c{self.connections}", f"-d{math.ceil(seconds) + 1}", "--timeout=10"]
         command += [f"-s{SCRIPT}", f"http://{HOST}:{server.port}", "--", self.file.name]
-        command += [str(seconds - DRAIN_SECONDS), str(math.ceil(limit / self.threads))]
+        command += [str(seconds), str(math.ceil(limit / self.threads))]
 
         redis = server.redis
         if redis:
@@ -55,8 +56,12 @@ class Load:
         before = _usage(server)
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as wrk:
             try:
-                if during and "started\n" in wrk.stdout:
-                    during()
+                # wrk's own duration is in whole seconds, so a signal ends it.
+                if "started\n" in wrk.stdout:
+                    if during:
+                        during()
+                    else:
+                        time.sleep(seconds + DRAIN_SECONDS)
                     wrk.send_signal(signal.SIGINT)
                 output = wrk.stdout.read()
             finally:

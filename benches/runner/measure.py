@@ -9,7 +9,15 @@ from .browsers import Browsers
 from .load import Load
 
 CONNECTIONS = 64
-OPERATIONS = {"read": ("GET", "/attr/a0"), "write": ("POST", "/incr/n"), "plain": ("GET", "/plain")}
+OPERATIONS = {
+    "read": ("GET", "/attr/a0"),
+    "write": ("POST", "/incr/n"),
+    "plain": ("GET", "/plain"),
+    "page": ("GET", "/page"),
+    "checked page": ("GET", "/page?check=true"),
+    "form": ("POST", "/form"),
+    "transact": ("POST", "/transact"),
+}
 
 
 def progress(text):
@@ -21,12 +29,13 @@ class Result:
 
     def __init__(self, contender):
         self.contender = contender
+        self.warm_up = None
         self.rounds = []
         self.lost_share = None
 
-    def add(self, measured):
+    def add(self, measured, operation):
         self.rounds.append(measured)
-        progress(f"  {self.contender.name}: {measured.rate:,.0f} req/s, {measured.cpu:.1f} µs")
+        progress(f"  {self.contender.name}, {operation}: {measured.rate:,.0f} req/s, {measured.cpu:.1f} µs")
 
     def median(self, figure):
         return statistics.median(getattr(measured, figure) for measured in self.rounds)
@@ -43,38 +52,54 @@ def start_seeded(stack, contender, shape, count):
     """Starts a server, to be ended by `stack`, and returns its browsers."""
     browsers = Browsers(stack.enter_context(contender.start()), shape)
     if contender.keeps_sessions:
-        return browsers.grow_to(count)
+        browsers.grow_to(count)
+        if contender.logs_in:
+            browsers.log_in()
+        return browsers
     # It still has to parse a cookie header of about the usual length.
     browsers.cookies = [f"id={number:080}" for number in range(count)]
     return browsers
 
 
-def race(options, seeded, operation, connections=CONNECTIONS):
-    """Loads each of `seeded`, a map from contender to browsers. Returns results by contender."""
-    results, loads, warm_ups = {}, {}, {}
+def race_pairs(options, seeded, entrants, connections=CONNECTIONS):
+    """Loads the `entrants` in turn, each a contender and an operation. Returns results by entrant.
+
+    `seeded` maps each contender to its browsers.
+    """
+    results, loads = {}, {}
+    for entrant in entrants:
+        contender, operation = entrant
+        results[entrant] = Result(contender)
+        loads[entrant] = Load(seeded[contender].requests(*OPERATIONS[operation]), connections, options.threads)
+        results[entrant].warm_up = loads[entrant].run(seeded[contender].server, min(1, options.seconds / 2))
+
+    for entrant in in_turn(entrants, options.rounds):
+        results[entrant].add(loads[entrant].run(seeded[entrant[0]].server, options.seconds), entrant[1])
+
     for contender, browsers in seeded.items():
-        results[contender] = Result(contender)
-        loads[contender] = Load(browsers.requests(*OPERATIONS[operation]), connections, options.threads)
-        warm_ups[contender] = loads[contender].run(browsers.server, seconds=1)
-
-    for contender in in_turn(list(seeded), options.rounds):
-        results[contender].add(loads[contender].run(seeded[contender].server, options.seconds))
-
-    for contender, result in results.items():
         if contender.keeps_sessions:
-            seeded[contender].check_values()
-            if operation == "write":
-                result.lost_share = _lost_share(contender, seeded[contender], [warm_ups[contender], *result.rounds])
+            browsers.check_values()
     return results
 
 
-def _lost_share(contender, browsers, rounds):
-    kept = browsers.increments_kept()
+def race(options, seeded, operation, connections=CONNECTIONS):
+    """Loads each of `seeded` with one operation. Returns results by contender."""
+    results = race_pairs(options, seeded, [(contender, operation) for contender in seeded], connections).values()
+    for result in results:
+        if operation == "write" and result.contender.keeps_sessions:
+            kept = seeded[result.contender].increments_kept()
+            result.lost_share = lost_share(kept, [result], must_keep_all=result.contender.is_ours)
+    return {result.contender: result for result in results}
+
+
+def lost_share(kept, results, must_keep_all):
+    """The share of the writes in `results` that are missing, given how many were `kept`."""
+    rounds = [measured for result in results for measured in (result.warm_up, *result.rounds)]
     sent = sum(measured.sent for measured in rounds)
     answered = sum(measured.answered for measured in rounds)
     # The two are equal unless wrk stopped with requests in flight.
-    if kept > sent or (contender.is_ours and kept < answered):
-        raise Failure(f"{contender.name} kept {kept} increments of {sent} sent and {answered} answered")
+    if not 0 < kept <= sent or (must_keep_all and kept < answered):
+        raise Failure(f"{results[0].contender.name} kept {kept} writes of {sent} sent and {answered} answered")
     return max(0, answered - kept) / answered
 
 
@@ -85,5 +110,4 @@ def compare(options, contenders, shape, operations, *, browsers=None, connection
         seeded = {each: start_seeded(stack, each, shape, browsers or options.cookies) for each in contenders}
         for operation in operations:
             if seeded and (options.operation in (None, operation) or len(operations) == 1):
-                progress(f" {operation}")
                 yield operation, race(options, seeded, operation, connections)

@@ -9,7 +9,7 @@ from .client import call
 from .contenders import ACTIX_SESSION, BARE, OURS, TOWER_SESSIONS, scratch
 from .load import Load
 from .measure import CONNECTIONS, Result, compare, in_turn
-from .report import load_table, redis_table
+from .report import load_table, redis_table, redis_traffic
 
 TYPICAL = Shape(4, 5)
 LIBRARIES = [OURS, ACTIX_SESSION, TOWER_SESSIONS]
@@ -23,15 +23,13 @@ def target_row(options, report, *, shape, read, write, store="memory", others=(T
     for operation, results in compare(options, [ours, actix_session, *others], shape, READ_AND_WRITE):
         title = f"{shape}{', Redis' if store == 'redis' else ''}: {operation}"
         report.section(title, load_table(results), *([redis_table(results)] if store == "redis" else []))
-        cpu = {contender: result.median("cpu") for contender, result in results.items()}
-        report.bars[title] = {contender.name: micros for contender, micros in cpu.items()}
-
-        peers = [contender for contender in results if contender.keeps_sessions and not contender.is_ours]
-        if ours in results and peers:
-            best = min(peers, key=cpu.get)
-            target = read if operation == "read" else write
-            report.at_least(f"{title}, CPU of {best.name} over ours", cpu[best] / cpu[ours], target)
-        if ours in results and actix_session in results:
+        report.comparison("calls", title, results, read if operation == "read" else write)
+        if store == "memory":
+            report.bars[title] = {contender.name: result.median("cpu") for contender, result in results.items()}
+        elif store == "redis":
+            for result in results.values():
+                report.summarise("redis", {"work": f"one {operation}"} | redis_traffic(result))
+        if actix_session in results:
             ratio = results[ours].median("p99") / results[actix_session].median("p99")
             report.at_most(f"{title}, our p99 over actix-session's", ratio, 1)
 
@@ -39,6 +37,7 @@ def target_row(options, report, *, shape, read, write, store="memory", others=(T
 def unused(options, report):
     for _, results in compare(options, [OURS, BARE], TYPICAL, ["plain"]):
         report.section("A route that does not use the session", load_table(results))
+        report.comparison("calls", "a route that does not use the session", results)
         if len(results) == 2:
             ratio = results[OURS].median("cpu") / results[BARE].median("cpu")
             report.at_most("Unused session, our CPU over no middleware", ratio, 1.05)
@@ -47,14 +46,16 @@ def unused(options, report):
 def _tabulate(options, report, title, contenders, operations=READ_AND_WRITE, **load):
     for operation, results in compare(options, contenders, TYPICAL, operations, **load):
         report.section(f"{title}, {TYPICAL}: {operation}", load_table(results))
+        if any(contender.is_ours for contender in results):
+            report.comparison("calls", f"{title}: {operation}", results)
 
 
 def alone(options, report):
-    _tabulate(options, report, "One connection", [*LIBRARIES, BARE], connections=1)
+    _tabulate(options, report, "one connection", [*LIBRARIES, BARE], connections=1)
 
 
 def hot(options, report):
-    _tabulate(options, report, f"One browser on {CONNECTIONS} connections", LIBRARIES, browsers=1)
+    _tabulate(options, report, f"one browser on {CONNECTIONS} connections", LIBRARIES, browsers=1)
 
 
 def setups(options, report):
@@ -66,11 +67,10 @@ def setups(options, report):
 
 def durable(options, report):
     for connections in 1, CONNECTIONS:
-        title = f"File store, {connections} connection{'s' if connections > 1 else ''}"
+        title = f"file store, {connections} connection{'s' if connections > 1 else ''}"
         _tabulate(options, report, title, [OURS.on("file")], ["write"], connections=connections)
-    report.section(
-        "The disk", f"One thread rewrites and syncs a 4 KiB block {_syncs_per_second():,.0f} times a second."
-    )
+    row = {"the disk, one thread": "rewriting and syncing a 4 KiB block", "a second": f"{_syncs_per_second():,.0f}"}
+    report.summarise("disk", row)
 
 
 def _syncs_per_second():
@@ -85,8 +85,6 @@ def _syncs_per_second():
 
 def create(options, report):
     results = {contender: Result(contender) for contender in options.chosen(LIBRARIES)}
-    if not results:
-        return
     load = Load([first_write()], CONNECTIONS, options.threads)
     for contender in in_turn(list(results), options.rounds):
         with contender.start() as server:
@@ -95,5 +93,6 @@ def create(options, report):
                 parents = call(server, "GET", "/stats").json["parents"]
                 if not measured.answered <= parents <= measured.sent:
                     raise Failure(f"{measured.answered} first writes left {parents} parents")
-            results[contender].add(measured)
+            results[contender].add(measured, "create")
     report.section("Creation: a first write without a cookie", load_table(results))
+    report.comparison("calls", "creating a parent and a child", results, 0.8)

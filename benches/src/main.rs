@@ -1,11 +1,12 @@
-//! The routes of `examples/kv` that the load uses, served by other session libraries.
+//! The routes of `examples/ours.rs`, served by other session libraries.
 //!
-//! `peer bare|actix-session|tower-sessions --port N [--workers N]`; actix-session also takes
-//! `--store redis://…`, `--encrypt` and `--share-connection`.
+//! `peer bare|actix-session|actix-identity|tower-sessions --port N [--workers N]`; actix-session also
+//! takes `--store redis://…`, `--encrypt` and `--share-connection`.
 
 mod bare;
 mod on_actix;
 mod on_axum;
+mod on_identity;
 mod redis_per_worker;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -19,15 +20,14 @@ use serde::Deserialize;
 struct Child {
     #[serde(default)]
     uiid: String,
+    /// `/page` removes the flash only if it is there. The peers save the session after any `remove`.
+    #[serde(default)]
+    check: bool,
 }
 
 impl Child {
-    fn attribute(self, name: &str) -> String {
-        let mut prefixed = self.uiid;
-        prefixed.reserve_exact(1 + name.len());
-        prefixed.push('.');
-        prefixed.push_str(name);
-        prefixed
+    fn attribute(&self, name: &str) -> String {
+        [&self.uiid, ".", name].concat()
     }
 }
 
@@ -47,7 +47,10 @@ fn main() -> Result<()> {
     match kind.as_deref() {
         Some("bare") => System::new().block_on(bare::serve(address, workers)),
         Some("actix-session") => System::new().block_on(on_actix::serve(address, workers, setup)),
+        Some("actix-identity") => System::new().block_on(on_identity::serve(address, workers)),
         Some("tower-sessions") => on_axum::serve(address, workers),
-        _ => bail!("the first argument must be bare, actix-session or tower-sessions"),
+        _ => bail!(
+            "the first argument must be bare, actix-session, actix-identity or tower-sessions"
+        ),
     }
 }

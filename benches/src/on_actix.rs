@@ -8,6 +8,7 @@ use actix_session::{
     storage::{MemorySessionStore, RedisSessionStore, SessionStore},
 };
 use actix_web::{App, HttpResponse, HttpServer, Result, cookie::Key, web};
+use benches::{FLASH, FORM, PAGE, edit};
 use serde_json::Value;
 
 use crate::{Child, redis_per_worker::RedisPerWorker};
@@ -55,6 +56,8 @@ async fn serve_on(
             .route("/plain", web::get().to(async || "ok"))
             .service(web::resource("/attr/{name}").get(get).put(put))
             .route("/incr/{name}", web::post().to(increment))
+            .route("/page", web::get().to(page))
+            .route("/form", web::post().to(form))
     };
     let server = HttpServer::new(app).workers(workers).bind(address)?;
     Ok(server.run().await?)
@@ -62,7 +65,7 @@ async fn serve_on(
 
 async fn get(session: Session, name: web::Path<String>, child: web::Query<Child>) -> HttpResponse {
     // `entries` lends the value; `get` would copy it.
-    match session.entries().get(&child.0.attribute(&name)) {
+    match session.entries().get(&child.attribute(&name)) {
         Some(value) => HttpResponse::Ok().json(value),
         None => HttpResponse::NotFound().finish(),
     }
@@ -74,7 +77,7 @@ async fn put(
     child: web::Query<Child>,
     value: web::Json<Value>,
 ) -> Result<HttpResponse> {
-    session.insert(child.0.attribute(&name), value.0)?;
+    session.insert(child.attribute(&name), value.0)?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -83,9 +86,29 @@ async fn increment(
     name: web::Path<String>,
     child: web::Query<Child>,
 ) -> Result<web::Json<u64>> {
-    let name = child.0.attribute(&name);
+    let name = child.attribute(&name);
     let next = session.get::<u64>(&name)?.unwrap_or(0) + 1;
     // `update` does not mark the session as changed, so it would not be saved.
     session.insert(name, next)?;
     Ok(web::Json(next))
+}
+
+async fn page(session: Session, child: web::Query<Child>) -> Result<web::Json<usize>> {
+    let mut bytes = 0;
+    for name in PAGE {
+        bytes += session.get::<String>(&child.attribute(name))?.map_or(0, |value| value.len());
+    }
+    let flash = child.attribute(FLASH);
+    if !child.check || session.contains_key(&flash) {
+        session.remove(&flash);
+    }
+    Ok(web::Json(bytes))
+}
+
+async fn form(session: Session, child: web::Query<Child>) -> Result<HttpResponse> {
+    for name in FORM.map(|name| child.attribute(name)) {
+        let value = edit(session.get(&name)?);
+        session.insert(name, value)?;
+    }
+    Ok(HttpResponse::NoContent().finish())
 }

@@ -9,6 +9,7 @@ use axum::{
     routing,
     serve::ListenerExt,
 };
+use benches::{FLASH, FORM, PAGE, edit};
 use serde_json::Value;
 use tokio::{net::TcpListener, runtime};
 use tower_sessions::{MemoryStore, Session, SessionManagerLayer, session};
@@ -20,6 +21,8 @@ pub(crate) fn serve(address: SocketAddr, workers: usize) -> anyhow::Result<()> {
         .route("/plain", routing::get(async || "ok"))
         .route("/attr/{name}", routing::get(get).put(put))
         .route("/incr/{name}", routing::post(increment))
+        .route("/page", routing::get(page))
+        .route("/form", routing::post(form))
         .layer(SessionManagerLayer::new(MemoryStore::default()));
     let runtime =
         runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
@@ -67,4 +70,25 @@ async fn increment(
     let next = session.get(&name).await.map_err(failed)?.unwrap_or(0) + 1;
     session.insert(&name, next).await.map_err(failed)?;
     Ok(Json(next))
+}
+
+async fn page(session: Session, Query(child): Query<Child>) -> Result<Json<usize>, StatusCode> {
+    let mut bytes = 0;
+    for name in PAGE {
+        let value = session.get::<String>(&child.attribute(name)).await.map_err(failed)?;
+        bytes += value.map_or(0, |value| value.len());
+    }
+    let flash = child.attribute(FLASH);
+    if !child.check || session.get_value(&flash).await.map_err(failed)?.is_some() {
+        session.remove::<String>(&flash).await.map_err(failed)?;
+    }
+    Ok(Json(bytes))
+}
+
+async fn form(session: Session, Query(child): Query<Child>) -> Result<StatusCode, StatusCode> {
+    for name in FORM.map(|name| child.attribute(name)) {
+        let value = edit(session.get(&name).await.map_err(failed)?);
+        session.insert(&name, value).await.map_err(failed)?;
+    }
+    Ok(StatusCode::NO_CONTENT)
 }
