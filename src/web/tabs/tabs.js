@@ -27,20 +27,32 @@
     return /^[\w-]{1,64}$/.test(key ?? "") ? key : null;
   }
 
-  /** Other parameters keep their spelling, which URLSearchParams would not promise. */
+  /** Only the key changes, so a relative URL stays relative and other parameters keep their form. */
   function withKey(target) {
     const url = ownUrl(target);
     if (!url || keyIn(url) === tab.key) return target;
-    const isOther = (pair) => pair && !new URLSearchParams(pair).has(PARAMETER);
-    const others = url.search.slice(1).split("&").filter(isOther);
-    url.search = "?" + [...others, `${PARAMETER}=${tab.key}`].join("&");
-    return url.href;
+    const [, path, query, fragment] = String(target).trim().match(/^([^?#]*)([^#]*)(.*)$/s);
+    // A URL with neither path nor query stands for the page's own, with the page's query.
+    const pairs = (path || query ? query : url.search).slice(1).split("&");
+    const others = pairs.filter((pair) => pair && !new URLSearchParams(pair).has(PARAMETER));
+    return `${path}?${[...others, `${PARAMETER}=${tab.key}`].join("&")}${fragment}`;
   }
+
+  const absoluteWithKey = (target) => withKey(ownUrl(target)?.href ?? target);
 
   // Which key is this tab's
   //
   // sessionStorage lasts as long as the tab, but a duplicate starts with a copy of it. So a page
-  // signs the record while it shows, and a page that finds another's signature is in a copy.
+  // holds its key while it shows: it signs the stored record, takes a Web Lock, and answers other
+  // tabs on a channel. A page that finds another's signature may be in a copy. It may also follow
+  // a page that was unloaded, or whose last write was lost, so it forks only if that page lives.
+
+  /** How long a page that has begun to leave may take to be gone, once the next page runs. */
+  const LEAVING_MS = 1000;
+  /** How long a living page may take to answer. */
+  const ANSWER_MS = 2000;
+
+  const lockOn = (key) => `${SLOT}:${key}`;
 
   const randomKey = () =>
     Array.from(crypto.getRandomValues(new Uint8Array(12)), (n) => (n % 36).toString(36)).join("");
@@ -78,11 +90,27 @@
     return navigator.locks ? navigator.locks.request(SLOT, request) : request();
   }
 
+  /** Whether a living page holds `key`. A frozen one cannot answer, but keeps its lock. */
+  function isHeld(key) {
+    const channel = new BroadcastChannel(SLOT);
+    const done = new AbortController();
+    return new Promise((resolve) => {
+      channel.onmessage = ({ data }) => data.holds === key && resolve(true);
+      channel.postMessage({ claims: key });
+      const lock = navigator.locks?.request(lockOn(key), { signal: done.signal }, () => false);
+      lock?.then(resolve, () => {});
+      setTimeout(resolve, ANSWER_MS, Boolean(lock));
+    }).finally(() => (channel.close(), done.abort()));
+  }
+
   function ownTab() {
     const page = randomKey();
     // `from` is the key that is still to be forked, with "" for the session without a tab.
     let record = { key: keyIn(location) ?? randomKey() };
-    let channel;
+    // Both are set once this page knows its key.
+    let channel, unlock;
+    let mayBeLeaving = false;
+    let holdAgain;
     const self = {
       get key() {
         return record.key;
@@ -102,6 +130,19 @@
       self.gate = ready.then(open, (error) => (open(), console.error(error)));
     }
 
+    function hold() {
+      unlock?.();
+      change({ page, hasOpener: Boolean(window.opener) });
+      const released = new Promise((resolve) => (unlock = resolve));
+      navigator.locks?.request(lockOn(record.key), { mode: "shared" }, () => released).catch(() => {});
+    }
+
+    function release() {
+      clearTimeout(holdAgain);
+      unlock?.();
+      if (load()?.page === page) change({ page: null });
+    }
+
     function reload() {
       const url = withKey(location.href);
       change({ isReloading: true });
@@ -113,7 +154,8 @@
     /** `shown` is the key that the server made this page for. */
     function settle(shown) {
       const { key, from, isReloading } = record;
-      change({ page, isReloading: false });
+      record.isReloading = false;
+      hold();
       channel.postMessage({ claims: key });
       // Only once, or a server that strips the key would cause a loop.
       const isForeign = shown !== key && shown !== from && !isReloading;
@@ -135,9 +177,14 @@
 
     /** A copy made while the tab showed another site has no signature, so ask the other tabs. */
     function listen() {
-      channel = new BroadcastChannel(SLOT);
+      const opened = (channel = new BroadcastChannel(SLOT));
+      const answer = (key) => {
+        if (opened.onmessage && key === record.key) opened.postMessage({ holds: key });
+      };
       channel.onmessage = ({ data }) => {
-        if (data.claims === record.key) channel.postMessage({ holds: record.key });
+        // The page that asks may be this tab's next one, which can run before this one is gone.
+        if (mayBeLeaving) setTimeout(answer, LEAVING_MS, data.claims);
+        else answer(data.claims);
         if (data.holds !== record.key) return;
         record = { key: randomKey(), from: record.from ?? record.key };
         settle(record.from);
@@ -147,29 +194,45 @@
     function begin() {
       const stored = load();
       const shown = keyIn(location);
-      const isCopy = stored?.page && !document.wasDiscarded;
       const isTyped =
         performance.getEntriesByType("navigation")[0]?.type === "navigate" && !document.referrer;
       const isPasted = isTyped && shown && shown !== stored?.key && !stored?.isReloading;
-      if (stored?.key && !isCopy && !isPasted) {
-        record = stored;
-      } else {
-        const source = shown ?? stored?.key ?? "";
-        // The original's own fork may still be on its way.
-        const from = source === stored?.key ? (stored.from ?? source) : source;
-        record = { key: randomKey(), from };
-      }
-      listen();
-      settle(shown ?? "");
+      // A window that a page has just opened is a copy, even if that page has left since.
+      const isOpened = window.opener && !stored?.hasOpener && history.length <= 1;
+      const source = shown ?? stored?.key ?? "";
+      // The original's own fork may still be on its way.
+      const from = source === stored?.key ? (stored.from ?? source) : source;
+      // While in doubt the page has a new key, so that it cannot write to another tab's child.
+      record = { key: randomKey(), from };
+      const decide = (isCopy) => {
+        if (!isCopy) record = stored;
+        listen();
+        settle(shown ?? "");
+        return self.ready;
+      };
+      if (!stored?.key || isPasted || isOpened) decide(true);
+      else if (!stored.page || document.wasDiscarded) decide(false);
+      else waitFor(isHeld(stored.key).then(decide));
     }
 
+    // `pagehide` can come after the next page has started, and Firefox keeps no page that has a
+    // lock for its Back button. So let go early, and hold again if the page stays, as for a download.
+    addEventListener("beforeunload", () => {
+      mayBeLeaving = true;
+      if (!channel) return;
+      release();
+      holdAgain = setTimeout(hold, LEAVING_MS);
+    });
     addEventListener("pagehide", () => {
-      channel?.close();
-      if (load()?.page === page) save({ ...record, page: null });
+      if (!channel) return;
+      channel.onmessage = null;
+      channel.close();
+      release();
     });
     addEventListener("pageshow", ({ persisted }) => {
-      if (!persisted) return;
+      if (!persisted || !channel) return;
       const shown = record.key;
+      mayBeLeaving = false;
       record = load() ?? record;
       listen();
       settle(shown);
@@ -207,7 +270,7 @@
     get ready() {
       return tab.ready;
     },
-    url: async (target) => whenReady(() => String(withKey(target))),
+    url: async (target) => whenReady(() => String(absoluteWithKey(target))),
   });
 
   // Links and forms
@@ -270,8 +333,9 @@
   /** A GET replaces the query of its action by the fields, so there the key is a field. */
   function onFormData({ target, formData }) {
     const { form, submitter, event } = submission ?? {};
-    // `new FormData(form)` fires this too, and may be sent anywhere.
-    if (form !== target || event?.eventPhase || event?.defaultPrevented) return;
+    // A handler's `new FormData(form)` fires this too, and may be sent anywhere. Firefox submits
+    // while the event still has a phase, so only a current target shows that a handler is running.
+    if (form !== target || event?.currentTarget || event?.defaultPrevented) return;
     submission = null;
     if (goesHome(form, submitter) && !isPost(form, submitter)) formData.set(PARAMETER, tab.key);
   }
