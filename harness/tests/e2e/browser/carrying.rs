@@ -22,14 +22,20 @@ const HELPERS: &str = "
         request.send('text');
     });";
 
-/// Runs `act`, which leads to `/echo`, and gives the query and body that arrived there.
+/// Like `echoed`, and then goes back.
 async fn arrives(browser: &Browser, act: &str) -> Value {
+    let echo = echoed(browser, act).await;
+    browser.press("back").await;
+    counts(browser, 1).await;
+    echo
+}
+
+/// Runs `act`, which leads to `/echo`, and gives the query and body that arrived there.
+async fn echoed(browser: &Browser, act: &str) -> Value {
     browser.run(&format!("{HELPERS} {act}")).await;
     let echo =
         "location.pathname == '/echo' && JSON.parse(document.querySelector('pre').innerText)";
     let echo = browser.until(echo).await;
-    browser.press("back").await;
-    counts(browser, 1).await;
     json!([echo["query"], echo["body"]])
 }
 
@@ -119,4 +125,45 @@ async fn nothing_carries_the_key_to_another_origin() {
         sent.requestSubmit(); return [names, [...new FormData(sent).keys()]]"
     );
     assert_eq!(browser.run(&own_handler).await, json!([["action"], ["action"]]));
+}
+
+#[tokio::test]
+async fn a_get_form_carries_the_key_by_mouse_and_by_enter() {
+    let site = Site::start().await;
+    let (browser, key) = site.visitor().await;
+    let add_form = format!("{HELPERS} add(form({{ id: 'search', action: '/echo' }}))");
+    browser.run(&add_form).await;
+    browser.next_page(browser.click("#search button")).await;
+    assert_eq!(browser.url().await, site.url(&format!("/echo?action=a+b&_tab={key}")));
+    browser.go(&site.url(&format!("/?_tab={key}"))).await;
+    browser.run(&add_form).await;
+    browser.next_page(browser.fill("#search input", "c\n")).await;
+    assert_eq!(browser.url().await, site.url(&format!("/echo?action=c&_tab={key}")));
+}
+
+#[tokio::test]
+async fn relative_links_and_actions_stay_relative() {
+    let site = Site::start().await;
+    let (browser, key) = site.visitor().await;
+    let link = |href| format!("add(make('a', {{ id: 'go', href: '{href}' }}, 'Go'))");
+    let cases = [("?page=2", "/echo", "page=2&"), (" echo#end ", "/dogs", ""), ("", "/echo", "")];
+    for (href, next, query) in cases {
+        browser
+            .run(&format!("{HELPERS} history.pushState(null, '', '/cats/'); {}", link(href)))
+            .await;
+        // From elsewhere, since a mouse that is there already makes no event.
+        browser.hover("#n").await;
+        browser.hover("#go").await;
+        browser.until("document.getElementById('go').search.includes('_tab')").await;
+        browser.run(&format!("history.pushState(null, '', '{next}')")).await;
+        assert_eq!(echoed(&browser, "go.click()").await, json!([format!("{query}_tab={key}"), ""]));
+        browser.go(&site.url(&format!("/?_tab={key}"))).await;
+    }
+
+    let sent_twice = "history.pushState(null, '', '/cats');
+        const sent = add(form({ action: '?page=2', method: 'post' }));
+        sent.addEventListener('submit', (event) => event.preventDefault(), { once: true });
+        sent.requestSubmit(); history.pushState(null, '', '/echo'); sent.requestSubmit()";
+    let wanted = json!([format!("page=2&_tab={key}"), "action=a+b"]);
+    assert_eq!(echoed(&browser, sent_twice).await, wanted);
 }

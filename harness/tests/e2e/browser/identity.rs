@@ -1,7 +1,7 @@
 //! Which key a tab has, and what its child starts with.
 
 use actix_subsession::Sessions;
-use harness::browser::{Browser, Window};
+use harness::browser::{Browser, Engine, Window};
 use serde_json::json;
 
 use super::site::{Site, counts, stored_count};
@@ -72,7 +72,10 @@ async fn a_url_pasted_over_another_tab_forks_and_history_does_not_undo_it() {
     assert_is_fork(&browser, &original, &key).await;
 
     browser.switch_to(&second).await;
-    browser.run("history.go(-2)").await;
+    // Browsers differ in whether a post that leads back to the same URL adds an entry.
+    while !browser.url().await.contains("/other") {
+        browser.press("back").await;
+    }
     browser.until(&format!("location.href.endsWith('/other?_tab={forked}')")).await;
     assert_eq!(counts(&browser, 2).await, forked);
 }
@@ -202,8 +205,11 @@ async fn the_browser_stores_the_default_cookie_hides_it_and_drops_it() {
     let site = Site::start().await;
     let (browser, _) = site.visitor().await;
     let [cookie] = &browser.cookies().await[..] else { panic!("not one cookie") };
-    let facts = ["name", "secure", "httpOnly", "sameSite"].map(|name| &cookie[name]);
-    assert_eq!(json!(facts), json!(["__Host-session", true, true, "Lax"]));
+    assert_eq!(cookie["sameSite"].as_str().unwrap().to_lowercase(), "lax");
+    let facts = ["name", "secure", "httpOnly"].map(|name| &cookie[name]);
+    let is_secure = Engine::from_env() != Engine::WebKit;
+    let name = if is_secure { "__Host-session" } else { "session" };
+    assert_eq!(json!(facts), json!([name, is_secure, true]));
     assert_eq!(browser.run("return document.cookie").await, "");
 
     browser.go(&site.url("/leave")).await;

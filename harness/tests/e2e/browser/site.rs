@@ -1,16 +1,16 @@
 //! A small app with a counter per tab, under a strict Content-Security-Policy.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
-use actix_subsession::{Builder, Select, Session, Sessions, Tab, TabScript};
+use actix_subsession::{Builder, CookieConfig, Select, Session, Sessions, Tab, TabScript};
 use actix_web::{
     App, HttpRequest, HttpResponse, HttpServer, Result,
     body::MessageBody,
     dev::{ServerHandle, ServiceRequest, ServiceResponse},
     middleware::{DefaultHeaders, Next, from_fn},
-    web::{self, Data},
+    web::{self, Data, Html},
 };
-use harness::browser::Browser;
+use harness::browser::{Browser, Engine};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
@@ -27,7 +27,7 @@ pub struct Forks {
 pub struct Site {
     pub sessions: Sessions,
     pub forks: Data<Forks>,
-    port: u16,
+    address: SocketAddr,
     server: ServerHandle,
 }
 
@@ -36,13 +36,25 @@ impl Site {
         Self::with(Sessions::builder()).await
     }
 
+    /// On another host, which makes it another site. Another port would not.
+    pub async fn other() -> Self {
+        Self::on("127.0.0.2", Sessions::builder()).await
+    }
+
     pub async fn with(builder: Builder) -> Self {
-        let (sessions, forks) = (builder.start().await.unwrap(), Data::new(Forks::default()));
+        Self::on("127.0.0.1", builder).await
+    }
+
+    async fn on(host: &str, builder: Builder) -> Self {
+        let (sessions, forks) =
+            (builder.cookie(cookie()).start().await.unwrap(), Data::new(Forks::default()));
         let (middleware, shared) = (sessions.middleware().select(Select::tab()), forks.clone());
         let server = HttpServer::new(move || {
             let headers = DefaultHeaders::new()
                 .add(("content-security-policy", POLICY))
                 .add(("access-control-allow-origin", "*"));
+            let isolation =
+                DefaultHeaders::new().add(("cross-origin-opener-policy", "same-origin"));
             App::new()
                 .app_data(shared.clone())
                 .wrap(middleware.clone())
@@ -51,22 +63,27 @@ impl Site {
                 .service(TabScript::at("/tabs.js"))
                 .route("/", web::to(page))
                 .route("/other", web::to(page))
+                .route("/isolated", web::to(page).wrap(isolation))
+                .route("/without-locks", web::to(page))
+                .route("/without-locks.js", web::to(remove_locks))
+                .route("/blank", web::to(async || Html::new("<!doctype html><p>No script")))
+                .route("/no-content", web::to(HttpResponse::NoContent))
                 .route("/add", web::to(add))
                 .route("/echo", web::to(echo))
                 .route("/stripped", web::to(stripped))
                 .route("/leave", web::to(leave))
         });
         let server = server.workers(1).client_request_timeout(Duration::ZERO).disable_signals();
-        let server = server.bind(("127.0.0.1", 0)).unwrap();
-        let port = server.addrs()[0].port();
+        let server = server.bind((host, 0)).unwrap();
+        let address = server.addrs()[0];
         let running = server.run();
         let server = running.handle();
         tokio::spawn(running);
-        Self { sessions, forks, port, server }
+        Self { sessions, forks, address, server }
     }
 
     pub fn url(&self, path: &str) -> String {
-        format!("http://127.0.0.1:{}{path}", self.port)
+        format!("http://{}{path}", self.address)
     }
 
     /// A browser whose one tab has counted to 1, and that tab's key.
@@ -83,6 +100,12 @@ impl Drop for Site {
     fn drop(&mut self) {
         drop(self.server.stop(false));
     }
+}
+
+/// The default cookie, except in WebKit, which takes no `Secure` one over HTTP even on loopback.
+pub fn cookie() -> CookieConfig {
+    let cookie = CookieConfig::new();
+    if Engine::from_env() == Engine::WebKit { cookie.insecure_http() } else { cookie }
 }
 
 /// Waits until the page shows the count `n` and its tab is ready, and gives the tab's key.
@@ -108,10 +131,17 @@ async fn hold_forks(
     next.call(request).await
 }
 
-async fn page(session: Session, tab: Tab) -> Result<HttpResponse> {
+/// Browsers have no Web Locks on plain HTTP, except on loopback.
+async fn remove_locks() -> HttpResponse {
+    HttpResponse::Ok().content_type("text/javascript").body("delete Navigator.prototype.locks")
+}
+
+async fn page(session: Session, tab: Tab, request: HttpRequest) -> Result<HttpResponse> {
+    let has_locks = request.path() != "/without-locks";
+    let first = if has_locks { "" } else { r#"<script src="/without-locks.js"></script>"# };
     let (n, add) = (session.get("n").await?.unwrap_or(0), tab.link("/add"));
     Ok(HttpResponse::Ok().content_type("text/html").body(format!(
-        r#"<!doctype html><link rel="icon" href="data:,"><script src="/tabs.js"></script>
+        r#"<!doctype html><link rel="icon" href="data:,">{first}<script src="/tabs.js"></script>
         <p id="n">{n}</p>
         <form method="post" action="{add}"><button id="add">Add</button></form>
         <a id="other" href="/other">Other</a> <a id="blank" href="/other" target="_blank">New</a>"#
@@ -131,10 +161,10 @@ async fn echo(session: Session, request: HttpRequest, body: String) -> Result<Ht
 }
 
 /// Redirects away any query, as a site with canonical URLs may.
-async fn stripped(session: Session, tab: Tab) -> Result<HttpResponse> {
+async fn stripped(session: Session, tab: Tab, request: HttpRequest) -> Result<HttpResponse> {
     match tab.key() {
         Some(_) => Ok(HttpResponse::Found().insert_header(("location", "/stripped")).finish()),
-        None => page(session, tab).await,
+        None => page(session, tab, request).await,
     }
 }
 
