@@ -15,6 +15,9 @@ pub use self::bouncer::Bouncer;
 use self::programs::{copy_new_cluster, output_of, program, spawn_server};
 use crate::{process::wait_for, redis::free_port};
 
+/// Marks a commit on the wire: the start of a `Bind` message's ten binary parameters.
+pub const COMMIT: &str = "\0\x0a\0\x01\0\x01\0\x01";
+
 const CONFIG: &str = "
 listen_addresses = '127.0.0.1'
 shared_buffers = 16MB

@@ -4,7 +4,7 @@
 
 use tokio_postgres::{Client, Error, types::Type};
 
-use super::connection::describe;
+use super::failure::describe;
 
 /// The layout that `sql/tables.sql` makes.
 const VERSION: i32 = 1;

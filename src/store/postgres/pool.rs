@@ -19,7 +19,9 @@ use tokio::{
 use tokio_postgres::Row;
 
 use super::{
-    connection::{Connection, Connector, Failure},
+    connection::Connection,
+    connector::Connector,
+    failure::Failure,
     layout::Layout,
     request::{Kind, Request},
 };
@@ -103,12 +105,13 @@ pub(super) struct Database {
 
 impl Database {
     async fn set_up(&self) -> Result<Connection, String> {
-        let connection = self.connector.connect().await.map_err(|failure| failure.to_string())?;
+        let mut connection =
+            self.connector.connect().await.map_err(|failure| failure.to_string())?;
         let checks = async {
             self.layout.install(&connection.client).await?;
             // Empty batches find a missing right or column now, and not at the first logout.
             for kind in [Kind::Create, Kind::Remove, Kind::Delete] {
-                let tried = self.execute(&connection, kind, &[]).await;
+                let tried = connection.execute(&self.layout, kind, &[]).await;
                 tried.map_err(|failure| format!("the tables are unusable: {failure}"))?;
             }
             warn_of_lost_writes(&connection).await;
@@ -168,7 +171,7 @@ impl Database {
             Some(connection) => Ok(connection),
             None => Box::pin(self.connector.connect()).await,
         };
-        let connection = match connection {
+        let mut connection = match connection {
             Ok(connection) if replies.iter().all(oneshot::Sender::is_closed) => {
                 return Some(connection);
             }
@@ -186,25 +189,16 @@ impl Database {
         };
         let answer = tokio::select! {
             biased;
-            answer = self.execute(&connection, kind, &requests) => Some(answer),
+            answer = connection.execute(&self.layout, kind, &requests) => Some(answer),
             () = abandoned => None,
         };
         let Some(answer) = answer else {
-            self.connector.abandon(connection);
+            tokio::spawn(connection.abandon());
             return None;
         };
         let is_fit = matches!(answer, Ok(_) | Err(Failure::Refused(_)));
         distribute(answer, replies);
         is_fit.then_some(connection)
-    }
-
-    async fn execute(&self, connection: &Connection, kind: Kind, requests: &[Request]) -> Answer {
-        let owned = kind.parameters(requests.iter());
-        let parameters: Vec<_> =
-            owned.iter().map(|(value, of)| (&**value as _, of.clone())).collect();
-        let statement = kind.statement(&self.layout);
-        let rows = self.connector.run(connection, &statement, &parameters).await?;
-        if rows.is_empty() && !kind.writes() { Err(Failure::ReadOnly) } else { Ok(rows) }
     }
 }
 

@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use tokio_postgres::{Row, types::FromSqlOwned};
 use uuid::Uuid;
 
-use super::{connection::Failure, pool::Pool, request::Request};
+use super::{failure::Failure, pool::Pool, request::Request};
 use crate::store::{Commit, Committed, Loaded, StoreError, Version};
 
 /// How often a request is sent again after its connection failed.
@@ -28,7 +28,7 @@ impl Records {
     async fn rows(&self, request: Request) -> Result<Vec<Row>, Failure> {
         for _ in 0..RESENDS {
             match self.pool.send(request.clone()).await {
-                Err(Failure::Lost(_) | Failure::ReadOnly) => {}
+                Err(Failure::Lost(_) | Failure::Unserved(_)) => {}
                 answer => return answer,
             }
         }
@@ -38,12 +38,12 @@ impl Records {
     /// For requests whose answer is one value.
     pub(super) async fn value<T: FromSqlOwned>(&self, request: Request) -> Result<T, Failure> {
         let rows = self.rows(request).await?;
-        Ok(rows.first().ok_or(Failure::ReadOnly)?.try_get(1)?)
+        Ok(rows.first().ok_or_else(Failure::read_only)?.try_get(1)?)
     }
 
     pub(super) async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, Failure> {
         let rows = self.rows(Request::Load(id, known)).await?;
-        let first = rows.first().ok_or(Failure::ReadOnly)?;
+        let first = rows.first().ok_or_else(Failure::read_only)?;
         let Some(version) = first.try_get::<_, Option<i64>>(1)?.map(version) else {
             return Ok(Loaded::Missing);
         };

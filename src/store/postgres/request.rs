@@ -5,12 +5,15 @@
 //! standby, to which a pooler may have switched without closing the connection.
 
 use std::{
+    error::Error,
+    fmt,
     sync::Arc,
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
+use bytes::BytesMut;
 use sha2::{Digest, Sha256};
-use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 use uuid::Uuid;
 
 use super::layout::Layout;
@@ -21,7 +24,33 @@ const LATEST: u64 = 253_402_300_799_999;
 /// The length of a SHA-256 hash. A shorter name is its own key, so the two never collide.
 const HASHED_KEY: usize = 32;
 
-pub(super) type Parameter<'a> = (Box<dyn ToSql + Send + Sync + 'a>, Type);
+/// A value for a statement. The driver logs these at the debug level, so `Debug` shows only the type.
+pub(super) struct Parameter<'a> {
+    value: Box<dyn ToSql + Send + Sync + 'a>,
+    pub(super) of_type: Type,
+}
+
+impl fmt::Debug for Parameter<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.of_type.name())
+    }
+}
+
+impl ToSql for Parameter<'_> {
+    fn to_sql(
+        &self,
+        as_type: &Type,
+        out: &mut BytesMut,
+    ) -> Result<IsNull, Box<dyn Error + Send + Sync>> {
+        self.value.to_sql_checked(as_type, out)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}
 
 #[derive(Clone)]
 pub(super) enum Request {
@@ -208,7 +237,7 @@ impl<'a> Columns<'a> {
 }
 
 fn parameter<'a>(value: impl ToSql + Send + Sync + 'a, of_type: Type) -> Parameter<'a> {
-    (Box::new(value), of_type)
+    Parameter { value: Box::new(value), of_type }
 }
 
 /// Also moves a time into the range that PostgreSQL takes.

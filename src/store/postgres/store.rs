@@ -5,7 +5,7 @@ use std::{fmt, time::SystemTime};
 use uuid::Uuid;
 
 use super::{
-    connection::Connector,
+    connector::Connector,
     layout::Layout,
     pool::{Database, Pool},
     records::Records,

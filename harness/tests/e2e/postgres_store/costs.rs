@@ -9,15 +9,17 @@ use actix_subsession::{
 };
 use futures_util::future::join_all;
 use harness::{
-    postgres::{Postgres, url_at},
+    postgres::{Bouncer, COMMIT, Postgres, url_at},
     proxy::{Proxy, Traffic, occurrences},
 };
 use uuid::Uuid;
 
-use super::support::{COMMIT, OURS, node, node_behind_proxy, open};
+use super::support::{OURS, node, node_behind_proxy, open};
 use crate::multi_process::{browser, counter, increment};
 
 const REQUESTS: usize = 30;
+/// Marks a load on the wire: a `Bind` message with two binary parameters.
+const LOAD: &[u8] = b"\0\x02\0\x01\0\x01\0\x02";
 const LARGE: &str = "a large value that stays as it is ";
 
 /// Each statement ends with the protocol's `Sync` message.
@@ -28,7 +30,7 @@ fn statements(traffic: &Traffic) -> usize {
 /// How many loads and commits were sent. No large value may have travelled.
 fn loads_and_commits(traffic: &Traffic) -> (usize, usize) {
     assert_eq!(occurrences(&traffic.requests, LARGE) + occurrences(&traffic.replies, LARGE), 0);
-    (occurrences(&traffic.requests, "SELECT wanted.place"), occurrences(&traffic.requests, COMMIT))
+    (occurrences(&traffic.requests, LOAD), occurrences(&traffic.requests, COMMIT))
 }
 
 async fn repeat<T>(request: impl AsyncFn() -> T) {
@@ -68,8 +70,26 @@ async fn calls_that_wait_together_share_statements_and_few_connections() {
     // The proxy runs on this thread, so no answer arrives before all are queued.
     let loads = (0..100).map(async |_| store.load(Uuid::new_v4(), None).await.unwrap());
     let traffic = proxy.record(tokio::task::unconstrained(join_all(loads))).await;
-    assert!((1..=2).contains(&statements(&traffic)), "{}", statements(&traffic));
+    assert!(matches!(loads_and_commits(&traffic), (1..=2, 0)), "{:?}", loads_and_commits(&traffic));
     assert_eq!(postgres.number(&format!("SELECT count(*) {OURS}")), 1);
+}
+
+#[tokio::test]
+async fn statements_are_kept_on_a_direct_connection_and_nothing_is_left_on_a_pooled_one() {
+    let postgres = Postgres::start().await;
+    let proxy = Proxy::start(postgres.port()).await;
+    let bouncer = Bouncer::start(proxy.port()).await;
+    for (url, texts_sent) in [(url_at(proxy.port()), 1), (bouncer.url(), REQUESTS)] {
+        let store = open(PostgresStore::new(url)).await;
+        let loads = repeat(async || store.load(Uuid::nil(), None).await.unwrap());
+        assert_eq!(occurrences(&proxy.record(loads).await.requests, "SELECT wanted"), texts_sent);
+    }
+    let left = "SELECT count(*), current_setting('enable_seqscan') FROM pg_prepared_statements";
+    // The pooler hands out its connections in turn.
+    for _ in 0..3 {
+        let psql = postgres.psql().args(["-d", &bouncer.url(), "-c", left]).output().unwrap();
+        assert_eq!(psql.stdout, b"0|on\n");
+    }
 }
 
 #[tokio::test]

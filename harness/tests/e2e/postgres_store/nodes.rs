@@ -9,8 +9,8 @@ use harness::{
 use super::support::node;
 use crate::multi_process::{browser, counter, ends, increment, token, wait_for_ends};
 
-async fn four_hundred_increments_give_four_hundred(url: &str) {
-    let (one, other) = tokio::join!(node(url), node(url));
+async fn four_hundred_increments_give_four_hundred(urls: [&str; 2]) {
+    let (one, other) = tokio::join!(node(urls[0]), node(urls[1]));
     let here = one.client();
     here.put("/attr/n?uiid=a", "0").await.expect(204);
     let sides = [here.at(other.port()), here];
@@ -26,16 +26,16 @@ async fn four_hundred_increments_give_four_hundred(url: &str) {
 #[tokio::test]
 async fn four_hundred_increments_over_two_processes_give_four_hundred() {
     let postgres = Postgres::start().await;
-    four_hundred_increments_give_four_hundred(&postgres.url()).await;
+    four_hundred_increments_give_four_hundred([&postgres.url(); 2]).await;
 }
 
 #[tokio::test]
-async fn increments_add_up_through_pgbouncer_at_each_isolation_level() {
+async fn increments_add_up_directly_and_through_pgbouncer_at_each_isolation_level() {
     for level in ["read committed", "repeatable read", "serializable"] {
         let config = format!("default_transaction_isolation = '{level}'");
         let postgres = Postgres::with_config(&config).await;
         let bouncer = Bouncer::start(postgres.port()).await;
-        four_hundred_increments_give_four_hundred(&bouncer.url()).await;
+        four_hundred_increments_give_four_hundred([&bouncer.url(), &postgres.url()]).await;
     }
 }
 

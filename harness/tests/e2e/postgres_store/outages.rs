@@ -6,13 +6,13 @@ use actix_subsession::store::PostgresStore;
 use futures_util::future::join_all;
 use harness::{
     http::Client,
-    postgres::{Bouncer, Postgres, url_at},
+    postgres::{Bouncer, COMMIT, Postgres, url_at},
     process::wait_for,
     proxy::{Flow, Proxy},
 };
 
 use super::support::{
-    COMMIT, OURS, OpenTransaction, assert_says, node, node_behind_proxy, refusal, wait_for_recovery,
+    OURS, OpenTransaction, assert_says, node, node_behind_proxy, refusal, wait_for_recovery,
 };
 use crate::multi_process::{browser, counter, increment, token};
 

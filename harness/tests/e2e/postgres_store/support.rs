@@ -13,8 +13,6 @@ use harness::{
     proxy::Proxy,
 };
 
-/// Text that only the statements of commits have.
-pub(super) const COMMIT: &str = "FROM applied";
 /// Picks the store's connections from `pg_stat_activity`.
 pub(super) const OURS: &str = "FROM pg_stat_activity WHERE application_name = 'actix-subsession'";
 

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use futures_util::future::join_all;
 use harness::{
     http::{Client, Response},
-    postgres::{Postgres, url_at},
+    postgres::{COMMIT, Postgres, url_at},
     process::{Server, wait_for},
     proxy::{Flow, Proxy},
     redis::Redis,
@@ -251,7 +251,7 @@ async fn two_processes_on_redis_behind_failing_links_are_linearizable() {
 #[tokio::test]
 async fn two_processes_on_postgres_behind_failing_links_are_linearizable() {
     let postgres = Postgres::start().await;
-    check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), "FROM applied").await;
+    check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), COMMIT).await;
 }
 
 #[test]
