@@ -114,6 +114,9 @@ impl Records {
                     };
                 }
             }
+            if commit.is_optional && pause == LONGEST_PAUSE {
+                return Err(Failure::Refused("another transaction holds the record".into()));
+            }
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
         }
