@@ -1,6 +1,6 @@
 //! The server that the benchmarks load, on this crate. `peer` serves the same routes on the others.
 //!
-//! `ours --port N --workers N [--store file:PATH|redis://…] [--sleep-after-ms N] [--login]
+//! `ours --port N --workers N [--store file:PATH|redis://…|postgres://…] [--sleep-after-ms N] [--login]
 //! [--virtual-clock]`
 
 use std::{net::Ipv4Addr, time::Duration};
@@ -105,6 +105,8 @@ fn with_store(builder: Builder, store: &str) -> anyhow::Result<Builder> {
     Ok(match store.split_once(':') {
         Some(("file", path)) => builder.store(FileStore::new(path)),
         Some(("redis", _)) => builder.store(RedisStore::new(store)),
+        #[cfg(feature = "postgres")]
+        Some(("postgres", _)) => builder.store(actix_subsession::store::PostgresStore::new(store)),
         _ => bail!("unknown store {store}"),
     })
 }

@@ -28,11 +28,12 @@ def require(tools):
         raise Failure("please install " + " and ".join(missing))
 
 
-@functools.cache
-def _programs():
+# Each set of features is built to the same paths, so only the last one is remembered.
+@functools.lru_cache(maxsize=1)
+def _programs(features):
     """Builds all servers at once, so that they share one build of their dependencies."""
     command = ["cargo", "build", "--release", "--target-dir", TARGET, "--bins", "--examples"]
-    command.append("--message-format=json-render-diagnostics")
+    command += ["--features", features, "--message-format=json-render-diagnostics"]
     build = subprocess.run(command, cwd=BENCHES, stdout=subprocess.PIPE, text=True)
     if build.returncode != 0:
         raise Failure("cannot build the servers")
@@ -40,6 +41,6 @@ def _programs():
     return {each["target"]["name"]: each["executable"] for each in artifacts if each.get("executable")}
 
 
-def program(name):
+def program(name, features=""):
     """The path of a server, in Cargo's default release profile."""
-    return _programs()[name]
+    return _programs(features)[name]

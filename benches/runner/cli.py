@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Callable, NamedTuple
 
-from . import Failure, build, capacity, chart, handlers, speed
+from . import Failure, build, capacity, chart, handlers, on_postgres, speed
 from .browsers import VALUE_BYTES, Shape
 from .contenders import BARE, TOWER_SESSIONS, WORKERS
 from .measure import CONNECTIONS, progress
@@ -52,6 +52,8 @@ SCENARIOS = {
     "memory": Scenario("bytes per browser, awake and asleep", capacity.memory),
     "scale": Scenario("CPU and memory as parents grow a hundredfold", capacity.scale),
     "expiry": Scenario("other requests while very many parents expire", capacity.expiry),
+    "postgres": Scenario("page, a write and form on PostgreSQL, beside tower-sessions", on_postgres.works),
+    "postgres-rows": Scenario("reads and writes as PostgreSQL's tables grow a hundredfold", on_postgres.rows),
     "setups": Scenario("the set-ups of actix-session, to check the choice", speed.setups, 5, REDIS, by_default=False),
 }
 
@@ -90,7 +92,7 @@ def _parse():
         ("--threads", 1, 1, "of wrk"),
         ("--cookies", 1, 256, "that the load draws from"),
         ("--browsers", 4, 24_000, "in `memory`"),
-        ("--parents", 100, 1_000_000, "in `scale`; half as many end in `expiry`"),
+        ("--parents", 100, 1_000_000, "in `scale` and `postgres-rows`; half as many end in `expiry`"),
     ]:
         add(flag, type=_at_least(least), default=default, metavar="N", help=f"{meaning} (default: {default})")
     add("--out", type=Path, default=build.TARGET / "bench", metavar="DIR", help="for results.md and chart.svg")
@@ -109,14 +111,14 @@ def _method(options):
         f"{cpu[1] if cpu else platform.machine()}, Linux {platform.release().split('-')[0]}, {rustc}; load average "
         f"{os.getloadavg()[0]:.1f} at the start. Unless a title says otherwise: {WORKERS} workers, {CONNECTIONS} "
         f"connections, {options.cookies} cookies, {VALUE_BYTES}-byte values, and medians of interleaved rounds of "
-        f"{options.seconds:g} s. CPU (the server's and its Redis's) and wake-ups (the server's) are per request."
+        f"{options.seconds:g} s. CPU (the server's and its store's) and wake-ups (the server's) are per request."
     )
 
 
 def _run(options):
     names = options.scenarios or [name for name, scenario in SCENARIOS.items() if scenario.by_default]
     build.require(sorted({"cargo", "wrk"}.union(*(SCENARIOS[name].tools for name in names))))
-    build.program("ours")
+    build.program("ours", "postgres" if names[0].startswith("postgres") else "")
     report, method = Report(), _method(options)
     report.section("Method", method)
     try:
@@ -133,7 +135,7 @@ def _run(options):
             (options.out / "chart.svg").write_text(chart.draw(report.bars))
         progress(f"written to {options.out}")
     if options.write_docs:
-        for page in build.ROOT / "README.md", build.ROOT / "docs/performance.md":
+        for page in (build.ROOT / name for name in ("README.md", "docs/performance.md", "docs/postgres.md")):
             page.write_text(report.fill_in(page.read_text(), textwrap.fill(method, 120, break_on_hyphens=False)))
         if report.bars:
             (build.ROOT / "docs/chart.svg").write_text(chart.draw(report.bars))

@@ -5,6 +5,7 @@ import tempfile
 from typing import NamedTuple
 
 from .build import TARGET, program
+from .postgres import Postgres
 from .processes import HOST, Process, Redis
 
 WORKERS = 2
@@ -40,15 +41,19 @@ class Contender(NamedTuple):
     def start(self):
         """Yields the server's process, with a store of its own."""
         with contextlib.ExitStack() as stack:
-            command = [program(self.program), *self.flags, "--workers", self.workers]
-            redis = None
+            features = "postgres" if self.store == "postgres" else ""
+            command = [program(self.program, features), *self.flags, "--workers", self.workers]
+            redis = postgres = None
             if self.store == "redis":
                 redis = stack.enter_context(Redis(stack.enter_context(scratch())))
                 command += ["--store", f"redis://{HOST}:{redis.port}"]
+            elif self.store == "postgres":
+                postgres = stack.enter_context(Postgres())
+                command += ["--store", postgres.url]
             elif self.store == "file":
                 command += ["--store", f"file:{stack.enter_context(scratch())}/sessions"]
             server = stack.enter_context(Process(self.name, command))
-            server.redis = redis
+            server.redis, server.postgres = redis, postgres
             yield server
 
 

@@ -29,7 +29,7 @@ class Round:
     p99: int
     slowest: int
     cpu: float
-    redis_cpu: float
+    store_cpu: float
     wakeups: float
     redis_traffic: Counter
 
@@ -69,19 +69,20 @@ class Load:
         usage = [end - start for start, end in zip(before, _usage(server))]
 
         counts = _counts(server, output)
-        cpu, redis_cpu, wakeups = (used / counts["answered"] for used in usage)
+        cpu, store_cpu, wakeups = (used / counts["answered"] for used in usage)
         return Round(
             **{name: counts[name] for name in ("sent", "answered", "p50", "p99", "slowest")},
             rate=counts["answered"] / counts["seconds"],
-            cpu=1e6 * (cpu + redis_cpu),
-            redis_cpu=1e6 * redis_cpu,
+            cpu=1e6 * (cpu + store_cpu),
+            store_cpu=1e6 * store_cpu,
             wakeups=wakeups,
             redis_traffic=redis.traffic() if redis else Counter(),
         )
 
 
 def _usage(server):
-    return server.cpu_seconds(), server.redis.cpu_seconds() if server.redis else 0, server.wakeups()
+    store = server.redis or server.postgres
+    return server.cpu_seconds(), store.cpu_seconds() if store else 0, server.wakeups()
 
 
 def _counts(server, output):

@@ -23,6 +23,14 @@ def wait_until(condition, what, seconds=60):
     return result
 
 
+def cpu_seconds(pid):
+    """User and system time of all threads, ended ones too, to the nanosecond."""
+    clock = ctypes.c_int()
+    if ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)) != 0:
+        raise Failure(f"cannot read the CPU clock of process {pid}")
+    return time.clock_gettime(clock.value)
+
+
 class Process:
     """A program that takes `--port`. Leaving its `with` block ends it."""
 
@@ -53,11 +61,7 @@ class Process:
             return probe.connect_ex((HOST, self.port)) == 0
 
     def cpu_seconds(self):
-        """User and system time of all threads, ended ones too, to the nanosecond."""
-        clock = ctypes.c_int()
-        if ctypes.CDLL(None).clock_getcpuclockid(self.child.pid, ctypes.byref(clock)) != 0:
-            raise Failure(f"cannot read the CPU clock of {self.name}")
-        return time.clock_gettime(clock.value)
+        return cpu_seconds(self.child.pid)
 
     def wakeups(self):
         """How often the live threads have blocked."""

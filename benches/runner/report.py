@@ -32,7 +32,7 @@ COLUMNS = {
     "p99, ms": lambda result: _milliseconds(result, "p99"),
     "CPU, µs": lambda result: f"{result.median('cpu'):.1f}",
     "CPU over the rounds": _cpu_range,
-    "of which Redis": lambda result: f"{result.median('redis_cpu'):.1f}" if result.median("redis_cpu") else "",
+    "of which the store": lambda result: f"{result.median('store_cpu'):.1f}" if result.median("store_cpu") else "",
     "wake-ups": lambda result: f"{result.median('wakeups'):.2f}",
     "writes lost": _lost,
 }
@@ -56,7 +56,7 @@ def redis_traffic(result):
         "commands, those inside scripts too": ", ".join(f"{n:.2f} {name}" for name, n in shares if n >= 0.005),
         "bytes to Redis": sent,
         "bytes from Redis": received,
-        "Redis's CPU, µs": f"{result.median('redis_cpu'):.1f}",
+        "Redis's CPU, µs": f"{result.median('store_cpu'):.1f}",
     }
 
 

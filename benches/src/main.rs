@@ -1,7 +1,8 @@
 //! The routes of `examples/ours.rs`, served by other session libraries.
 //!
 //! `peer bare|actix-session|actix-identity|tower-sessions --port N [--workers N]`; actix-session also
-//! takes `--store redis://…`, `--encrypt` and `--share-connection`.
+//! takes `--store redis://…`, `--encrypt` and `--share-connection`, and tower-sessions
+//! `--store postgres://…`.
 
 mod bare;
 mod on_actix;
@@ -36,8 +37,9 @@ fn main() -> Result<()> {
     let kind = args.subcommand()?;
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, args.value_from_str("--port")?));
     let workers = args.opt_value_from_str("--workers")?.unwrap_or(2);
+    let store: Option<String> = args.opt_value_from_str("--store")?;
     let setup = on_actix::Setup {
-        redis_url: args.opt_value_from_str("--store")?,
+        redis_url: store.clone(),
         encrypt: args.contains("--encrypt"),
         share_connection: args.contains("--share-connection"),
     };
@@ -48,7 +50,7 @@ fn main() -> Result<()> {
         Some("bare") => System::new().block_on(bare::serve(address, workers)),
         Some("actix-session") => System::new().block_on(on_actix::serve(address, workers, setup)),
         Some("actix-identity") => System::new().block_on(on_identity::serve(address, workers)),
-        Some("tower-sessions") => on_axum::serve(address, workers),
+        Some("tower-sessions") => on_axum::serve(address, workers, store),
         _ => bail!(
             "the first argument must be bare, actix-session, actix-identity or tower-sessions"
         ),
