@@ -76,7 +76,7 @@ impl Session {
     }
 
     /// Ends the session for good. A parent's children end first, and the response removes the
-    /// cookie. It is no error if the session has ended or never existed.
+    /// cookie. It is not an error if the session has ended or never existed.
     ///
     /// The logins of the sessions that end are no longer remembered. That takes several steps,
     /// which go on if the future is dropped.

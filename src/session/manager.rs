@@ -137,7 +137,7 @@ impl Sessions {
         Ok(page)
     }
 
-    /// Ends the parent or child with this id. It is no error if there is none.
+    /// Ends the parent or child with this id. It is not an error if there is none.
     ///
     /// # Errors
     /// If the store fails, and after shutdown has begun.
