@@ -1,6 +1,7 @@
 //! Code written for actix-session and actix-identity, behind the bridge.
 
 mod app;
+mod first_step;
 mod migration;
 mod races;
 mod versions;
