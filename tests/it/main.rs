@@ -6,6 +6,7 @@ mod end;
 mod flash;
 mod inspector;
 mod limits;
+mod manual;
 mod messages;
 mod order;
 mod requests;
