@@ -1,4 +1,4 @@
-//! Checks that a [`Store`] keeps every rule of the trait. **Needs the Cargo feature
+//! Checks that a [`Store`](super::Store) keeps every rule of the trait. **Needs the Cargo feature
 //! `conformance`.**
 //!
 //! ```
