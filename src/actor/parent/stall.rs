@@ -28,12 +28,12 @@ pub(super) struct Stall {
 }
 
 enum RecordCopy {
-    Idle(CachedRecord),
-    Reading(BoxFuture<'static, (CachedRecord, Batch, Result<(), Error>)>),
+    Idle(Box<CachedRecord>),
+    Reading(BoxFuture<'static, (Box<CachedRecord>, Batch, Result<(), Error>)>),
 }
 
 impl ParentActor {
-    pub(super) fn handle_stall(&mut self, record: CachedRecord) {
+    pub(super) fn handle_stall(&mut self, record: Box<CachedRecord>) {
         if !matches!(self.state, State::Syncing(_)) {
             return;
         }

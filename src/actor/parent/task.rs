@@ -103,7 +103,7 @@ impl Handler<ParentMessage> for ParentActor {
         match message {
             ParentMessage::Job(envelope) => self.handle_job(envelope),
             ParentMessage::DeadlineDue => self.handle_deadline_due(),
-            ParentMessage::CommitStalled(record) => self.handle_stall(*record),
+            ParentMessage::CommitStalled(record) => self.handle_stall(record),
             ParentMessage::Stop => self.advance(self.mailbox.engine.now()),
             ParentMessage::MoveTo(worker) => {
                 // A batch and the watchers' timer belong to this thread's runtime.

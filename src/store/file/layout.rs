@@ -159,8 +159,8 @@ pub(super) fn list(
 pub(super) enum Growth {
     Unchanged,
     /// Gives back about as many pages as it takes, or more, and so may use the headroom.
-    NoGrowth,
-    MayGrow,
+    Balanced,
+    Possible,
 }
 
 /// The tables of one write transaction.
@@ -196,7 +196,7 @@ impl<'t> Tables<'t> {
         }
         let growth = match (&commit.write, metadata) {
             (Some(write), metadata) => self.write(id, metadata, write)?,
-            (None, Some(metadata)) => self.delete(id, &metadata).map(|()| Growth::NoGrowth)?,
+            (None, Some(metadata)) => self.delete(id, &metadata).map(|()| Growth::Balanced)?,
             (None, None) => Growth::Unchanged,
         };
         self.growth = self.growth.max(growth);
@@ -211,7 +211,7 @@ impl<'t> Tables<'t> {
             .collect::<Result<_, _>>()?;
         let mut claimed = Vec::with_capacity(keys.len());
         for key in keys {
-            self.growth = self.growth.max(Growth::NoGrowth);
+            self.growth = self.growth.max(Growth::Balanced);
             self.due.remove(&key[..])?;
             let id = indexed_id(&key)?;
             if let Some(mut metadata) = Metadata::get(&self.heads, id)? {
@@ -258,7 +258,7 @@ impl<'t> Tables<'t> {
         }
         // Moving an entry of an index can split a page.
         let may_grow = added > removed || (added == removed && reindex);
-        Ok(if may_grow { Growth::MayGrow } else { Growth::NoGrowth })
+        Ok(if may_grow { Growth::Possible } else { Growth::Balanced })
     }
 
     fn delete(&mut self, id: Uuid, metadata: &Metadata) -> Result<(), FileError> {

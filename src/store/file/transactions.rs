@@ -92,7 +92,7 @@ impl Transactor {
             let mut tables = Tables::open(&transaction)?;
             answer = Some(work(&mut tables)?);
             let growth = tables.into_growth();
-            if growth == Growth::MayGrow {
+            if growth == Growth::Possible {
                 headroom::require(&transaction, guarded.0.len()?, guarded.0.surplus()?)?;
             }
             if growth != Growth::Unchanged {

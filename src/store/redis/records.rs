@@ -94,7 +94,7 @@ impl Records {
             (Ok(reply), _) => outcome(id, reply),
             // A half-run script leaves the new version too, but not its index entries.
             (Err(error), Some(write))
-                if effect == Effect::Once && error.progress == Progress::MayHaveRun =>
+                if effect == Effect::Once && error.progress == Progress::Unknown =>
             {
                 match Box::pin(self.load(id, Some(write.version))).await {
                     // Changes can only be told from a version that the record once had.

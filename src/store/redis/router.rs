@@ -57,16 +57,16 @@ pub(super) struct CommandError {
 pub(super) enum Progress {
     NotRun,
     /// It ran wholly or not at all.
-    MayHaveRun,
+    Unknown,
     /// An error stopped the script halfway, and Redis undoes nothing.
-    HalfRun,
+    Halfway,
 }
 
 impl From<CommandError> for StoreError {
     fn from(error: CommandError) -> Self {
         match error.progress {
             Progress::NotRun => Self::failed(error.message),
-            Progress::MayHaveRun | Progress::HalfRun => Self::outcome_unknown(error.message),
+            Progress::Unknown | Progress::Halfway => Self::outcome_unknown(error.message),
         }
     }
 }
@@ -175,7 +175,7 @@ impl Router {
             Ok(value) => Ok(value),
             Err(SendError::NotSent(cause)) => Err(AttemptError::Transient(cause)),
             Err(SendError::MaybeSent(cause)) => {
-                pending.progress = Progress::MayHaveRun;
+                pending.progress = Progress::Unknown;
                 Err(match pending.effect {
                     Effect::Once => AttemptError::Permanent(cause),
                     _ => AttemptError::Transient(cause),
@@ -193,7 +193,7 @@ impl Router {
         let cause = describe(error);
         // Redis names the script only in an error that was raised while it ran.
         if cause.contains(" script: ") {
-            pending.progress = Progress::HalfRun;
+            pending.progress = Progress::Halfway;
             return AttemptError::Permanent(cause);
         }
         match error.code() {
