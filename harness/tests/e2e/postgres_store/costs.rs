@@ -87,8 +87,11 @@ async fn statements_are_kept_on_a_direct_connection_and_nothing_is_left_on_a_poo
     let left = "SELECT count(*), current_setting('enable_seqscan') FROM pg_prepared_statements";
     // The pooler hands out its connections in turn.
     for _ in 0..3 {
-        let psql = postgres.psql().args(["-d", &bouncer.url(), "-c", left]).output().unwrap();
-        assert_eq!(psql.stdout, b"0|on\n");
+        let mut psql = postgres.psql();
+        psql.args(["-d", &bouncer.url(), "-c", left]);
+        // The proxy that it goes through runs on this thread.
+        let output = tokio::task::spawn_blocking(move || psql.output()).await.unwrap().unwrap();
+        assert_eq!(output.stdout, b"0|on\n");
     }
 }
 
