@@ -194,8 +194,8 @@ async fn check(servers: &[Server], count: u64) {
     assert!(failed + unknown < all / 2, "too few answers to judge by");
 }
 
-/// `commit` is text that marks a request to the store as a commit.
-async fn disturb(proxies: &[Proxy], commit: &str) {
+/// `commit` is text that marks a request to the store as a commit. `calm` follows each fault.
+async fn disturb(proxies: &[Proxy], commit: &str, calm: Duration) {
     let mut rng = Rng::with_seed(seeds(1).start);
     loop {
         let proxy = &proxies[rng.usize(..proxies.len())];
@@ -212,6 +212,7 @@ async fn disturb(proxies: &[Proxy], commit: &str) {
             proxy.cut();
         }
         proxy.set(Flow::Open);
+        sleep(calm).await;
     }
 }
 
@@ -229,7 +230,12 @@ async fn one_process_on_a_file_is_linearizable() {
     check(&[Server::start("kv", &["--store", &store, "--sleep-after-ms", "1"]).await], 10).await;
 }
 
-async fn check_behind_failing_links(port: u16, url: fn(&Proxy) -> String, commit: &str) {
+async fn check_behind_failing_links(
+    port: u16,
+    url: fn(&Proxy) -> String,
+    commit: &str,
+    calm: Duration,
+) {
     let proxies = [Proxy::start(port).await, Proxy::start(port).await];
     let servers = [
         Server::start("kv", &["--store", &url(&proxies[0])]).await,
@@ -237,7 +243,7 @@ async fn check_behind_failing_links(port: u16, url: fn(&Proxy) -> String, commit
     ];
     tokio::select! {
         () = check(&servers, 30) => {}
-        () = disturb(&proxies, commit) => {}
+        () = disturb(&proxies, commit, calm) => {}
     }
     assert!(proxies.iter().any(|proxy| proxy.dropped_replies() > 0), "no reply was lost");
 }
@@ -245,13 +251,15 @@ async fn check_behind_failing_links(port: u16, url: fn(&Proxy) -> String, commit
 #[tokio::test]
 async fn two_processes_on_redis_behind_failing_links_are_linearizable() {
     let redis = Redis::start().await;
-    check_behind_failing_links(redis.port(), Proxy::url, "EVALSHA").await;
+    check_behind_failing_links(redis.port(), Proxy::url, "EVALSHA", Duration::ZERO).await;
 }
 
 #[tokio::test]
 async fn two_processes_on_postgres_behind_failing_links_are_linearizable() {
     let postgres = Postgres::start().await;
-    check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), COMMIT).await;
+    // A new connection starts a process on the server, so a node needs longer to get an answer.
+    let calm = Duration::from_millis(80);
+    check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), COMMIT, calm).await;
 }
 
 #[test]
