@@ -4,7 +4,10 @@ use std::{ops::Range, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::search;
+use super::{search, transaction::Changes};
+
+/// Up to this size, copying the attributes costs less than a patch.
+const COPY_UP_TO: usize = 1024;
 
 /// Names and their JSON texts in one buffer, which costs far less memory than two allocations for
 /// each attribute. A replaced value is left as a hole until holes are a quarter of the buffer, so a
@@ -15,6 +18,37 @@ pub(crate) struct Attributes {
     /// Sorted by name.
     slots: Vec<Slot>,
     holes: u32,
+    /// If it is set, the buffer is empty and the patch has the content.
+    patch: Option<Box<Patch>>,
+}
+
+/// Changes on top of attributes that must stay as they are until a store has accepted the changes.
+#[derive(Debug, Clone)]
+struct Patch {
+    base: Arc<Attributes>,
+    changes: Changes,
+    bytes: usize,
+}
+
+impl Patch {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.changes.get(name).map_or_else(|| self.base.get(name), Option::as_deref)
+    }
+
+    fn put(&mut self, name: &str, value: Option<&str>) {
+        let cost = |value: Option<&str>| value.map_or(0, |value| Attributes::cost(name, value));
+        self.bytes = self.bytes + cost(value) - cost(self.get(name));
+        self.changes.insert(name.to_owned(), value.map(str::to_owned));
+    }
+
+    fn pairs(&self) -> Vec<(&str, &str)> {
+        let kept = self.base.iter().filter(|(name, _)| !self.changes.contains_key(*name));
+        let set =
+            self.changes.iter().filter_map(|(name, value)| Some((&**name, value.as_deref()?)));
+        let mut pairs: Vec<_> = kept.chain(set).collect();
+        pairs.sort_by_key(|(name, _)| *name);
+        pairs
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -46,21 +80,64 @@ impl Attributes {
         name.len() + value.len() + size_of::<Slot>()
     }
 
+    /// Like `Arc::make_mut`, but large attributes that are shared get a patch instead of a copy.
+    /// Each use must be followed by [`apply_patch`](Self::apply_patch).
+    pub(super) fn make_patchable(this: &mut Arc<Self>) -> &mut Self {
+        let bytes = this.bytes();
+        if bytes > COPY_UP_TO && this.patch.is_none() && Arc::strong_count(this) > 1 {
+            let patch = Patch { base: this.clone(), changes: Changes::new(), bytes };
+            *this = Arc::new(Self { patch: Some(Box::new(patch)), ..Self::default() });
+        }
+        Arc::make_mut(this)
+    }
+
+    /// Makes a patch part of its base, in place if nobody else has the base any more.
+    pub(super) fn apply_patch(this: &mut Arc<Self>) {
+        if this.patch.is_some()
+            && let Some(patch) = Arc::make_mut(this).patch.take()
+        {
+            *this = patch.base;
+            let base = Arc::make_mut(this);
+            patch.changes.iter().for_each(|(name, value)| base.put(name, value.as_deref()));
+        }
+    }
+
+    /// What was written since `old`, if that is known without comparing every attribute.
+    pub(crate) fn changes_since(&self, old: &Arc<Self>) -> Option<&Changes> {
+        self.patch
+            .as_ref()
+            .filter(|patch| Arc::ptr_eq(&patch.base, old))
+            .map(|patch| &patch.changes)
+    }
+
     pub(crate) fn bytes(&self) -> usize {
+        if let Some(patch) = &self.patch {
+            return patch.bytes;
+        }
         self.text.len() - self.holes as usize + self.slots.len() * size_of::<Slot>()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        if let Some(patch) = &self.patch {
+            return patch.get(name);
+        }
         self.find(name).ok().map(|index| &self.text[self.slots[index].value()])
     }
 
     /// In the order of the names.
     pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (&str, &str)> {
-        self.slots.iter().map(|slot| (&self.text[slot.name()], &self.text[slot.value()]))
+        let patched = self.patch.as_deref().map(Patch::pairs).unwrap_or_default();
+        (0..self.slots.len() + patched.len()).map(move |index| match self.slots.get(index) {
+            Some(slot) => (&self.text[slot.name()], &self.text[slot.value()]),
+            None => patched[index],
+        })
     }
 
     /// Sets the attribute, or with `None` removes it.
     pub(crate) fn put(&mut self, name: &str, value: Option<&str>) {
+        if let Some(patch) = &mut self.patch {
+            return patch.put(name, value);
+        }
         match (self.find(name), value) {
             (Ok(index), Some(value)) if self.slots[index].value().len() == value.len() => {
                 self.text.replace_range(self.slots[index].value(), value);
@@ -159,5 +236,29 @@ mod tests {
             assert_eq!(attributes.bytes(), bytes);
             assert!(attributes.text.len() <= 2 * bytes);
         }
+    }
+
+    #[test]
+    fn a_patch_reads_like_a_copy_and_is_applied_without_one() {
+        let mut stored = Arc::<Attributes>::default();
+        for name in 0..100 {
+            Arc::make_mut(&mut stored).put(&format!("{name:02}"), Some("1234"));
+        }
+        let (mut patched, mut copy) = (stored.clone(), Attributes::clone(&stored));
+        for (name, value) in [("07", Some("4321")), ("50", None), ("none", None), ("07", Some("1"))]
+        {
+            Attributes::make_patchable(&mut patched).put(name, value);
+            copy.put(name, value);
+            assert!(patched.iter().eq(copy.iter()));
+            assert_eq!((patched.get(name), patched.bytes()), (value, copy.bytes()));
+        }
+        assert_eq!(patched.changes_since(&stored).unwrap().len(), 3);
+        assert_eq!(stored.get("07"), Some("1234"));
+
+        let slots = stored.slots.as_ptr();
+        drop(stored);
+        Attributes::apply_patch(&mut patched);
+        assert!(patched.iter().eq(copy.iter()));
+        assert_eq!(patched.slots.as_ptr(), slots);
     }
 }

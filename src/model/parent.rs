@@ -208,6 +208,14 @@ impl Parent {
         iter::once((None, &self.root)).chain(children)
     }
 
+    /// Completes a tentative step. It copies nothing if the former state has been dropped.
+    pub(crate) fn apply_patches(&mut self) {
+        let children = self.children.iter_mut().map(|child| &mut child.data);
+        for data in iter::once(&mut self.root).chain(children) {
+            Attributes::apply_patch(&mut data.attributes);
+        }
+    }
+
     pub(crate) fn position(&self, key: &Key) -> Result<usize, usize> {
         search::by_name(&self.children, key.as_str(), |child| child.key.as_str().as_bytes())
     }

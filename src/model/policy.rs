@@ -68,6 +68,8 @@ pub(crate) struct StepContext<'a> {
     pub(crate) now: Millis,
     /// The process has no memory to spare, so nothing may grow.
     pub(crate) memory_is_full: bool,
+    /// The step runs on a copy of the parent, which calls `apply_patches` if it is adopted.
+    pub(crate) is_tentative: bool,
     pub(crate) events: Vec<Event>,
     /// Something other than a last-access time changed.
     pub(crate) changed: bool,
@@ -80,6 +82,7 @@ impl<'a> StepContext<'a> {
             policy,
             now,
             memory_is_full: false,
+            is_tentative: false,
             events: Vec::new(),
             changed: false,
             logins_changed: false,

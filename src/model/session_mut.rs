@@ -213,7 +213,9 @@ impl<'a, 'r> SessionMut<'a, 'r> {
         let removed: usize = changes.clone().map(|(name, _)| cost(name, current.get(name))).sum();
         let bytes = self.parent.bytes + added - removed;
         self.check_growth(bytes)?;
-        let attributes = Arc::make_mut(&mut self.data_mut().attributes);
+        let make_mut =
+            if self.step.is_tentative { Attributes::make_patchable } else { Arc::make_mut };
+        let attributes = make_mut(&mut self.data_mut().attributes);
         changes.for_each(|(name, value)| attributes.put(name, value));
         self.parent.bytes = bytes;
         Ok(())

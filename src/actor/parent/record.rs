@@ -156,6 +156,7 @@ impl CachedRecord {
             }
             let (mut parent, version) = (self.parent.clone(), self.version.last_seen());
             let step = engine.run_step(&mut parent, |parent, step| {
+                step.is_tentative = true;
                 batch.envelopes.iter_mut().for_each(|envelope| envelope.job().run(parent, step));
             });
             let is_shared = store.is_shared;
@@ -190,6 +191,9 @@ impl CachedRecord {
             };
             let Some(newer) = newer else {
                 self.parent = parent;
+                if step.changed {
+                    self.parent.apply_patches();
+                }
                 return Ok(step.into());
             };
             self.apply_loaded(newer, engine)?;

@@ -198,6 +198,15 @@ impl FieldChanges {
             return;
         }
         let field = |name| Field::Attribute(serial, name).name();
+        if let Some(changes) = new.changes_since(old) {
+            for (name, json) in
+                changes.iter().filter(|(name, json)| old.get(name) != json.as_deref())
+            {
+                self.attribute_bytes += json.as_ref().map_or(0, |json| name.len() + json.len());
+                self.fields.push((field(name), json.as_deref().map(Vec::from)));
+            }
+            return;
+        }
         // Both are sorted by name, so one pass finds what differs.
         let mut old = old.iter().peekable();
         for (name, json) in new.iter() {
