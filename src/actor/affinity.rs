@@ -27,12 +27,12 @@ impl Affinity {
         self.home.load(Relaxed) == worker.get()
     }
 
-    /// Returns whether this is the second call in a row from a worker that does not run the actor.
+    /// Returns whether the call before came from the same worker.
     pub(super) fn note_call(&self, caller: WorkerId) -> bool {
-        if self.last_caller.load(Relaxed) != caller.get() {
+        let is_repeated = self.last_caller.load(Relaxed) == caller.get();
+        if !is_repeated {
             self.last_caller.store(caller.get(), Relaxed);
-            return false;
         }
-        !self.is_home(caller)
+        is_repeated
     }
 }

@@ -62,6 +62,16 @@ impl Engine {
         self.time.now()
     }
 
+    /// Whether time passes only when a test says so.
+    pub(crate) fn has_virtual_clock(&self) -> bool {
+        matches!(self.time, Time::Virtual(_))
+    }
+
+    /// Whether other processes change the sessions too.
+    pub(crate) fn has_shared_store(&self) -> bool {
+        self.store.as_ref().is_some_and(|store| store.is_shared)
+    }
+
     pub(crate) fn stats(&self) -> Stats {
         self.counters.stats()
     }

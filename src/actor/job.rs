@@ -11,6 +11,7 @@ use std::{
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+use super::Revision;
 use crate::{
     Error, ErrorKind,
     model::{Parent, StepContext},
@@ -20,6 +21,14 @@ use crate::{
 pub(crate) trait Call: Send {
     /// Runs again after a conflict; the last run counts.
     fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus;
+
+    /// Whether the last run, if it changed nothing, may rely on the cached parent like a read.
+    fn counts_as_read(&self) -> bool {
+        false
+    }
+
+    /// Shows the call the parent as its step left it, just before it is answered.
+    fn observe(&mut self, _: &Parent, _: Revision) {}
 
     /// Answers with what the last run gave, now that it has taken effect, or with `failure`.
     fn finish(self: Box<Self>, failure: Option<Error>);
@@ -52,8 +61,10 @@ pub(crate) enum JobStatus {
 /// Why a job is sent, which decides whether it keeps its parent in memory.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) enum JobKind {
-    /// Keeps the parent awake.
-    Use,
+    /// A handle's call, which keeps the parent awake.
+    Read,
+    /// The same, for one that may change it.
+    Write,
     /// The same, for an id that was made up just now and so is in no store.
     Create,
     /// Leaves the parent asleep or unloaded, as it was.
@@ -66,7 +77,7 @@ pub(crate) struct Job {
     pub(super) parent: Uuid,
     pub(super) kind: JobKind,
     /// A shared store must confirm the cached state first.
-    pub(super) verify: bool,
+    verify: bool,
     /// Whether the last run changed anything.
     changed: bool,
     /// `None` if the last run panicked.
@@ -99,7 +110,16 @@ impl Job {
     }
 
     pub(super) fn is_use(&self) -> bool {
-        matches!(self.kind, JobKind::Use | JobKind::Create)
+        matches!(self.kind, JobKind::Read | JobKind::Write | JobKind::Create)
+    }
+
+    /// Whether a shared store must confirm the state on which the job last ran.
+    pub(super) fn must_verify(&self) -> bool {
+        self.verify && (self.changed || !self.call.counts_as_read())
+    }
+
+    pub(super) fn observe(&mut self, parent: &Parent, revision: Revision) {
+        self.call.observe(parent, revision);
     }
 
     /// Whether its last run used the session, as a made-up cookie cannot.

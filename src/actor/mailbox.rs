@@ -7,10 +7,10 @@
 use std::{
     mem,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{
             AtomicU64,
-            Ordering::{AcqRel, Acquire, Relaxed},
+            Ordering::{AcqRel, Acquire, Relaxed, SeqCst},
         },
     },
 };
@@ -18,7 +18,7 @@ use std::{
 use actix::{Addr, Message};
 
 use super::{
-    Engine, Job,
+    Engine, Job, JobKind,
     affinity::Affinity,
     parent::{CachedRecord, ParentActor},
     worker::WeakWorker,
@@ -50,13 +50,42 @@ pub(super) struct Mailbox {
     pub(super) engine: Arc<Engine>,
     actor: Addr<ParentActor>,
     state: AtomicU64,
+    /// Counts the parent's changes, other than to last-access times. Only the actor writes it.
+    revision: AtomicU64,
     pub(super) affinity: Affinity,
+}
+
+/// One state of an awake parent. It keeps neither the parent nor its actor alive.
+pub(crate) struct Revision {
+    mailbox: Weak<Mailbox>,
+    number: u64,
+}
+
+impl Revision {
+    /// Whether the actor still runs, and has not changed the parent since.
+    pub(crate) fn is_current(&self) -> bool {
+        self.mailbox.upgrade().is_some_and(|mailbox| {
+            mailbox.revision.load(SeqCst) == self.number
+                && mailbox.state.load(Acquire) & CLOSED == 0
+                && !mailbox.engine.is_shutting_down()
+        })
+    }
 }
 
 impl Mailbox {
     pub(super) fn new(engine: Arc<Engine>, actor: Addr<ParentActor>) -> Arc<Self> {
         engine.counters.mailboxes.fetch_add(1, Relaxed);
-        Arc::new(Self { engine, actor, state: AtomicU64::new(0), affinity: Affinity::default() })
+        let (state, revision, affinity) = Default::default();
+        Arc::new(Self { engine, actor, state, revision, affinity })
+    }
+
+    pub(super) fn revision(self: &Arc<Self>) -> Revision {
+        Revision { mailbox: Arc::downgrade(self), number: self.revision.load(Relaxed) }
+    }
+
+    /// The actor calls this before anybody, a store included, can learn of a change.
+    pub(super) fn note_change(&self) {
+        self.revision.fetch_add(1, SeqCst);
     }
 
     /// Hands the job to the actor or refuses it. Gives it back if the mailbox is closed.
@@ -76,9 +105,15 @@ impl Mailbox {
     }
 
     /// Asks the actor to move to `worker` if the job that it is about to send makes that worthwhile.
-    pub(super) fn note_caller(&self, worker: &WeakWorker) {
+    pub(super) fn note_caller(&self, worker: &WeakWorker, job: &Job) {
+        // On the caller's own thread the actor cannot start a commit between two of its writes.
+        let at_once = job.kind == JobKind::Write && self.engine.store.is_some();
+        let is_repeated = self.affinity.note_call(worker.id);
         // An actor with jobs waiting is shared by several callers, and would only bounce between them.
-        if self.affinity.note_call(worker.id) && self.state.load(Relaxed) == 0 {
+        if (is_repeated || at_once)
+            && !self.affinity.is_home(worker.id)
+            && self.state.load(Relaxed) == 0
+        {
             self.actor.do_send(ParentMessage::MoveTo(worker.clone()));
         }
     }

@@ -36,6 +36,7 @@ mod worker;
 pub use clock::Clock;
 pub(crate) use engine::{Engine, Settings};
 pub(crate) use job::{Call, Job, JobKind, JobStatus, panicked};
+pub(crate) use mailbox::Revision;
 pub(crate) use shutdown::StopOnDrop;
 pub use stats::{Footprint, Stats};
 pub use supervisor::Supervisor;

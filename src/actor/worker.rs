@@ -123,7 +123,7 @@ impl RouteCache {
         }
         let Some(mailbox) = self.routes.get(&job.parent) else { return Route::Unknown };
         if job.is_use() && self.engine.runs_actors_on_workers() {
-            mailbox.note_caller(&self.worker);
+            mailbox.note_caller(&self.worker, job);
         }
         Route::Cached(mailbox.clone())
     }

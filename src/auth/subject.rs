@@ -101,21 +101,18 @@ impl Subject {
 
     /// `None` if the handle has lost access.
     async fn find_login(&self) -> Result<Option<SessionLogin>, Error> {
-        let login_on = self.auth.0.login_on;
         // Through the selected session: it counts as used, and its handle outlives a renewal.
-        let finding = self.session.read_if_live(move |session| {
-            let data = match login_on {
-                LoginOn::Selected => session.data(),
-                LoginOn::Parent => session.parent().is_live().then(|| &session.parent().root),
-            };
-            match data.map(|data| data.login.clone()) {
-                None => SessionLogin::NoSession,
-                Some(None) => SessionLogin::NoLogin,
-                Some(Some(login)) if login.is_link() => SessionLogin::Link(login),
-                Some(Some(login)) => SessionLogin::Authenticated(login),
-            }
-        });
-        finding.await
+        let Some(logins) = self.session.logins().await? else { return Ok(None) };
+        let login = match self.auth.0.login_on {
+            LoginOn::Selected => logins.own,
+            LoginOn::Parent => logins.parent,
+        };
+        Ok(Some(match login {
+            None => SessionLogin::NoSession,
+            Some(None) => SessionLogin::NoLogin,
+            Some(Some(login)) if login.is_link() => SessionLogin::Link(login),
+            Some(Some(login)) => SessionLogin::Authenticated(login),
+        }))
     }
 
     async fn remembered_login(&self) -> Result<Option<Arc<Login>>, Error> {
@@ -124,7 +121,7 @@ impl Subject {
         }
         let remembered = self.remembered.get_or_init(|| self.login_session().remembered());
         let remembered = if self.is_passive { &remembered.passive() } else { remembered };
-        Ok(remembered.read_if_live(|session| session.login().cloned()).await?.flatten())
+        Ok(remembered.logins().await?.and_then(|logins| logins.own.flatten()))
     }
 
     /// Returns the principal in effect, whether authenticated or only remembered. `None` if there

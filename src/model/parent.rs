@@ -3,15 +3,19 @@
 //! Invariants: the children are sorted by key, a serial is never given twice, and `bytes` and
 //! `check_at` follow from the rest (see [`Parent::recount`]).
 
-use std::{iter, mem, num::NonZeroU64, sync::Arc};
+use std::{
+    iter, mem,
+    num::NonZeroU64,
+    sync::{Arc, Weak},
+};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{
-    Attributes, Client, Digest, EndReason, Event, EventKind, FirstFactor, Flash, Info, Key, Login,
-    LoginRenewal, Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial, SessionId,
-    StepContext, TokenLimits, search,
+    Attributes, Birth, Client, Digest, EndReason, Event, EventKind, FirstFactor, Flash, Info, Key,
+    Login, LoginRenewal, Millis, NEVER, PARENT, ParentKind, Policy, PrincipalHash, Serial,
+    SessionId, StepContext, TokenLimits, search,
 };
 
 /// What a session counts towards the limits before it holds anything.
@@ -214,6 +218,27 @@ impl Parent {
         for data in iter::once(&mut self.root).chain(children) {
             Attributes::apply_patch(&mut data.attributes);
         }
+    }
+
+    /// The session `key` if it is alive, and the attributes that reading it gives. `None` if the
+    /// parent is not alive, or if only the birth hook can tell.
+    pub(crate) fn view_of(
+        &self,
+        key: Option<&Key>,
+        policy: &Policy,
+    ) -> Option<(Option<&SessionData>, Weak<Attributes>)> {
+        let data = match key {
+            _ if !self.is_live() => return None,
+            Some(key) => self.position(key).ok().map(|position| &self.children[position].data),
+            None => Some(&self.root),
+        };
+        let attributes = match (data, self.kind, policy.birth) {
+            (Some(data), ..) => Arc::downgrade(&data.attributes),
+            _ if policy.birth_hook.is_some() => return None,
+            (None, ParentKind::Browser, Birth::CopyParent) => Arc::downgrade(&self.root.attributes),
+            (None, ..) => Arc::downgrade(&Attributes::none()),
+        };
+        Some((data, attributes))
     }
 
     pub(crate) fn position(&self, key: &Key) -> Result<usize, usize> {

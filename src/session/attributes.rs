@@ -15,6 +15,9 @@ impl Session {
     /// # Errors
     /// `Value` if the stored value is not a `T`.
     pub async fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Error> {
+        if let Some(attributes) = self.attributes_in_view() {
+            return value::decode(name, attributes.get(name));
+        }
         let wanted = SmolStr::new(name);
         // Decoded here, so that a large value does not hold up the actor.
         let json =
@@ -24,13 +27,19 @@ impl Session {
 
     /// Whether the attribute is set.
     pub async fn contains(&self, name: &str) -> Result<bool, Error> {
+        if let Some(attributes) = self.attributes_in_view() {
+            return Ok(attributes.get(name).is_some());
+        }
         let name = SmolStr::new(name);
         self.read(move |session| Ok(session.attributes()?.get(&name).is_some())).await
     }
 
     /// All attributes, by name.
     pub async fn entries(&self) -> Result<BTreeMap<String, Value>, Error> {
-        let attributes = self.read(|session| Ok(session.attributes()?.into_owned())).await?;
+        let attributes = match self.attributes_in_view() {
+            Some(attributes) => attributes,
+            None => self.read(|session| Ok(session.attributes()?.into_owned())).await?,
+        };
         value::decode_all(&attributes)
     }
 
@@ -55,6 +64,9 @@ impl Session {
         &self,
         name: &str,
     ) -> Result<Option<T>, Error> {
+        if self.is_absent_in_view(name) {
+            return Ok(None);
+        }
         let name = SmolStr::new(name);
         self.call(CallKind::WriteIfPresent, move |session| {
             session.replace(&name, |old| Ok((None::<&str>, value::decode(&name, old)?)))
@@ -130,6 +142,6 @@ impl Session {
         T: Send + 'static,
         F: FnMut(&mut Transaction<'_>) -> Result<T, Error> + Send + 'static,
     {
-        self.call(CallKind::Write, move |session| session.transact(&mut f)).await
+        self.call(CallKind::Transact, move |session| session.transact(&mut f)).await
     }
 }

@@ -17,13 +17,14 @@ use super::{
     call_kind::{TokenChange, Writes},
     plan::{Plan, Response, Target},
     request_state::TokenGuard,
+    view::{View, ViewUse},
 };
 use crate::{
     Error,
-    actor::{Call, Job, JobKind, JobStatus, panicked},
+    actor::{Call, Job, JobKind, JobStatus, Revision, panicked},
     metrics::Operation,
     model::{
-        AccessDenied, AccessRequest, Authority, CallOutcome, Digest, Parent, SessionMut,
+        AccessDenied, AccessRequest, Authority, CallOutcome, Digest, Millis, Parent, SessionMut,
         StepContext, Token, new_parent_id,
     },
 };
@@ -117,7 +118,8 @@ impl Session {
                 Plan::Denied(denied) => return Err(CallError::Denied(denied)),
                 Plan::Send { target, verify } => {
                     let token = kind.renews().then(|| Token::generate(target.parent));
-                    (target, JobKind::Use, verify, token.transpose()?)
+                    let job_kind = if kind.only_reads() { JobKind::Read } else { JobKind::Write };
+                    (target, job_kind, verify, token.transpose()?)
                 }
                 Plan::NoParent { epoch, can_create: Ok(()) } if must_create => {
                     let token = Token::generate(new_parent_id())?;
@@ -143,8 +145,20 @@ impl Session {
 
             let (reply, answer) = oneshot::channel();
             let session = self.clone();
-            let call =
-                SessionCall { session, target, kind, token, guard, work, result: None, reply };
+            let view_use = request.lock().begin_call(self.options(kind));
+            let call = SessionCall {
+                session,
+                target,
+                kind,
+                token,
+                guard,
+                work,
+                result: None,
+                ran_at: 0,
+                view_use,
+                view: None,
+                reply,
+            };
             let job = Job::new(target.parent, job_kind, verify, Box::new(call));
             self.sessions().engine().dispatch(job);
             match answer.await.map_err(|_| Error::shutting_down())? {
@@ -154,7 +168,7 @@ impl Session {
                     return Ok(answer?);
                 }
                 Reply::Denied(denied, returned) => {
-                    let may_retry = job_kind == JobKind::Use
+                    let may_retry = job_kind != JobKind::Create
                         && request.lock().planner.should_retry(&target, self.options(kind), denied);
                     if !may_retry {
                         return Err(CallError::Denied(denied));
@@ -224,6 +238,9 @@ struct SessionCall<W, T> {
     work: W,
     /// What the last run gave.
     result: Option<Result<Admitted<T>, AccessDenied>>,
+    ran_at: Millis,
+    view_use: ViewUse,
+    view: Option<View>,
     reply: oneshot::Sender<Reply<W, T>>,
 }
 
@@ -269,6 +286,7 @@ impl<W: Work<T>, T: Send> Call for SessionCall<W, T> {
     fn run(&mut self, parent: &mut Parent, step: &mut StepContext<'_>) -> JobStatus {
         let (request, key) = (self.session.request_state(), self.session.child_key());
         let client = || request.client();
+        self.ran_at = step.now;
         let admitted = SessionMut::begin(parent, step, self.target.access, key, &client);
         let result = admitted.map(|mut session| {
             let token = self.token.as_ref();
@@ -281,14 +299,28 @@ impl<W: Work<T>, T: Send> Call for SessionCall<W, T> {
         if waits { JobStatus::Wait } else { JobStatus::Done }
     }
 
+    fn counts_as_read(&self) -> bool {
+        self.view_use.may_count_as_read && matches!(self.result, Some(Ok((Ok(_), _))))
+    }
+
+    fn observe(&mut self, parent: &Parent, revision: Revision) {
+        if self.view_use.wants_view && matches!(self.result, Some(Ok(_))) {
+            self.view = View::new(&self.session, &self.target, self.ran_at, parent, revision);
+        }
+    }
+
     // The outcome is applied here and not by the caller, so that a new token reaches the response
     // even if the caller has stopped waiting.
     fn finish(self: Box<Self>, failure: Option<Error>) {
-        let Self { session, target, kind, token, guard, work, result, reply } = *self;
+        let Self {
+            session, target, kind, token, guard, work, result, view_use, view, reply, ..
+        } = *self;
         let answer = match (failure, result) {
             (Some(error), _) => Reply::Done(Err(error)),
             (None, Some(Ok((answer, outcome)))) => {
-                session.request_state().lock().planner.apply_outcome(&target, kind, outcome, token);
+                let mut locked = session.request_state().lock();
+                locked.planner.apply_outcome(&target, kind, outcome, token);
+                locked.view.install(view, view_use);
                 session.pin_outcome(target.epoch, outcome);
                 if outcome.confirmed { Reply::Confirmed(answer) } else { Reply::Done(answer) }
             }

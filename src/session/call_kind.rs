@@ -17,6 +17,8 @@ pub(crate) enum CallKind {
     WriteIfPresent,
     /// Writes, and creates the session if need be.
     Write,
+    /// The same, but it counts as a read if it turns out to write nothing.
+    Transact,
     /// Creates a sibling.
     Fork,
     /// Writes, then replaces the token in the same step.
@@ -62,7 +64,7 @@ impl CallKind {
             Self::ReadChildren | Self::ReadForLogin(_) => (Never, true, Token::None, false),
             Self::WriteIfPresent => (Sometimes, false, Token::None, false),
             Self::WriteForLogin(_) => (Sometimes, true, Token::None, false),
-            Self::Write => (Usually, false, Token::None, false),
+            Self::Write | Self::Transact => (Usually, false, Token::None, false),
             Self::Fork => (Usually, true, Token::None, false),
             Self::Renew(_) => (Usually, true, Token::Replace, false),
             Self::End => (Sometimes, false, Token::Remove, false),

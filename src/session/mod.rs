@@ -22,6 +22,7 @@ mod plan;
 mod remember;
 mod request_state;
 mod revoke;
+mod view;
 
 pub(crate) use call_kind::CallKind;
 pub(crate) use cross_site::CookieSlot;

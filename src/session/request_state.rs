@@ -18,6 +18,7 @@ use super::{
     Sessions,
     cross_site::CrossSiteTokens,
     plan::{CallOptions, Plan, Planner, Response, TokenState, TokenUpdate},
+    view::ViewSlot,
 };
 use crate::model::{AccessDenied, Client, HashedToken, Key, Login, MAX_AGENT_BYTES, ParentKind};
 
@@ -35,6 +36,7 @@ pub(crate) struct RequestState {
 
 pub(super) struct Locked {
     pub(super) planner: Planner,
+    pub(super) view: ViewSlot,
     /// A call that may change the token is under way.
     is_changing_token: bool,
     /// The links to the remembered logins that the request uses, by the key of their session.
@@ -124,7 +126,12 @@ impl RequestState {
             sessions,
             kind,
             client,
-            locked: Mutex::new(Locked { planner, is_changing_token: false, links: Vec::new() }),
+            locked: Mutex::new(Locked {
+                planner,
+                view: ViewSlot::default(),
+                is_changing_token: false,
+                links: Vec::new(),
+            }),
             token_changed: Notify::new(),
             remember_me: OnceLock::new(),
             cross_site: OnceLock::new(),
@@ -173,6 +180,7 @@ impl RequestState {
     pub(crate) fn close(&self) -> Option<TokenUpdate> {
         let close = |locked: &mut Locked| {
             locked.planner.response = Response::Closed;
+            locked.view.clear();
             !locked.is_changing_token
         };
         let mut locked = self.lock();

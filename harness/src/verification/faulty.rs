@@ -37,6 +37,7 @@ pub enum Fault {
 pub struct Faults {
     set: watch::Sender<Option<(Uuid, Fault)>>,
     strikes: Arc<AtomicUsize>,
+    commits: Arc<AtomicUsize>,
 }
 
 impl Faults {
@@ -55,6 +56,11 @@ impl Faults {
     /// Waits until the fault has struck.
     pub async fn struck(&self) {
         wait_for("the fault", async || (self.strikes.load(SeqCst) > 0).then_some(())).await;
+    }
+
+    /// How many commits have been sent to the store, of any record.
+    pub fn commits(&self) -> usize {
+        self.commits.load(SeqCst)
     }
 
     pub(super) fn around<S: Store>(&self, store: S) -> impl Store + use<S> {
@@ -94,6 +100,7 @@ impl<S: Store> Store for Faulty<S> {
 
     async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
         let record = Some(commit.id);
+        self.faults.commits.fetch_add(1, SeqCst);
         if self.faults.strikes(record, Fault::Stall) {
             let _ = self.faults.set.subscribe().wait_for(Option::is_none).await;
         }

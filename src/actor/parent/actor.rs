@@ -23,6 +23,7 @@ use super::{
 use crate::{
     Error,
     actor::{
+        Job,
         mailbox::{Envelope, Mailbox},
         messages::{ExitState, Report},
         packed::PackedParent,
@@ -115,7 +116,7 @@ impl ParentActor {
         }
         let now = self.step_in_memory(|parent, step| envelope.job().run(parent, step));
         self.last_use = self.last_use.max(is_use.then_some(now));
-        let answer = self.keep_if_waiting(envelope).map(Envelope::into_job);
+        let answer = self.keep_if_waiting(envelope).map(|envelope| self.prepare_answer(envelope));
         self.advance(now);
         if let Some(job) = answer {
             job.finish();
@@ -141,6 +142,7 @@ impl ParentActor {
         let step = engine.run_step(parent, work);
         let now = step.now;
         if step.changed {
+            self.mailbox.note_change();
             let effects = step.into();
             self.announce(effects);
         }
@@ -177,6 +179,15 @@ impl ParentActor {
         self.watchers.get_or_insert_default().add(envelope, &self.mailbox.engine);
         self.update_watchers(|_| {});
         None
+    }
+
+    /// Frees the job's place in the mailbox, and shows it the parent unless that is in doubt.
+    pub(super) fn prepare_answer(&self, envelope: Envelope) -> Job {
+        let mut job = envelope.into_job();
+        if let State::InMemory(parent) | State::Cached(CachedRecord { parent, .. }) = &self.state {
+            job.observe(parent, self.mailbox.revision());
+        }
+        job
     }
 
     /// Runs `update` on the watchers, if any, and lets the actor sleep again if none is left.

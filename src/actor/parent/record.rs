@@ -76,6 +76,10 @@ impl Batch {
         self.envelopes.extract_if(.., |envelope| is_chosen(envelope.job())).collect()
     }
 
+    fn must_verify(&mut self) -> bool {
+        self.refresh || self.envelopes.iter_mut().any(|envelope| envelope.job().must_verify())
+    }
+
     fn access_times(&mut self) -> AccessTimes {
         if self.envelopes.iter_mut().any(|envelope| envelope.job().kind == JobKind::Sweep) {
             AccessTimes::Swept
@@ -144,14 +148,13 @@ impl CachedRecord {
     ) -> Result<Effects, Error> {
         let engine = &*mailbox.engine;
         let (id, started) = (self.parent.id, Instant::now());
-        let must_verify =
-            batch.refresh || batch.envelopes.iter_mut().any(|envelope| envelope.job().verify);
-        let mut is_verified = !(store.is_shared && must_verify);
+        let mut is_verified = !store.is_shared;
         let access_times = batch.access_times();
         loop {
             if let CachedVersion::Unknown(version) = self.version {
                 let known = version.filter(|_| self.parent.is_live());
                 self.apply_loaded(store.load(id, known).await?, engine)?;
+                mailbox.note_change();
                 is_verified = true;
             }
             let (mut parent, version) = (self.parent.clone(), self.version.last_seen());
@@ -159,11 +162,14 @@ impl CachedRecord {
                 step.is_tentative = true;
                 batch.envelopes.iter_mut().for_each(|envelope| envelope.job().run(parent, step));
             });
+            if step.changed {
+                mailbox.note_change();
+            }
             let is_shared = store.is_shared;
             let diff = Diff { stored: &self.parent, version, parent: &mut parent, is_shared };
 
             let newer = match diff.commit(&step, access_times) {
-                None if is_verified && self.version.is_known() => None,
+                None if (is_verified || !batch.must_verify()) && self.version.is_known() => None,
                 None => Some(store.load(id, version).await?).filter(|loaded| !self.holds(loaded)),
                 Some(mut commit) => {
                     let is_optional = !any_wrote(&mut batch.envelopes);
@@ -196,6 +202,7 @@ impl CachedRecord {
                 }
                 return Ok(step.into());
             };
+            mailbox.note_change();
             self.apply_loaded(newer, engine)?;
             is_verified = true;
             if started.elapsed() >= store.timeout {

@@ -52,6 +52,8 @@ impl ParentActor {
         let RecordCopy::Reading(reading) = &mut stall.copy else { return Poll::Pending };
         let (record, mut reads, result) = ready!(reading.as_mut().poll(cx));
         stall.copy = RecordCopy::Idle(record);
+        // They may have seen more than a view shows.
+        self.mailbox.note_change();
         if stall.is_over {
             self.end_stall();
         }

@@ -76,8 +76,8 @@ impl ParentActor {
             self.finish_batch(synced);
             return Poll::Ready(());
         }
-        let is_shared = || self.mailbox.engine.store.as_ref().is_some_and(|store| store.is_shared);
-        let Some(watchers) = self.watchers.as_mut().filter(|_| is_shared()) else {
+        let engine = &self.mailbox.engine;
+        let Some(watchers) = self.watchers.as_mut().filter(|_| engine.has_shared_store()) else {
             return Poll::Pending;
         };
         ready!(watchers.poll_interval(cx));
@@ -95,6 +95,7 @@ impl ParentActor {
             }
             Err(error) => {
                 self.state = State::Failed(record);
+                self.mailbox.note_change();
                 // Those queued meanwhile would otherwise wait out a second timeout. If only a
                 // commit stalled, reads may well work.
                 if timed_out {
@@ -114,7 +115,7 @@ impl ParentActor {
         if let Some(error) = error {
             batch.fail(&error);
         }
-        let jobs: Vec<_> = done.into_iter().map(Envelope::into_job).collect();
+        let jobs: Vec<_> = done.into_iter().map(|one| self.prepare_answer(one)).collect();
         self.advance(self.mailbox.engine.now());
         jobs.into_iter().for_each(Job::finish);
     }

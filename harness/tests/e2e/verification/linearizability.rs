@@ -1,8 +1,14 @@
-//! Histories of concurrent clients of real `kv` processes, judged by the Wing-Gong-Lowe checker of
+//! Histories of concurrent clients of real `kv` processes and of the calls within requests, judged by the Wing-Gong-Lowe checker of
 //! the `todc-utils` crate.
 
-use std::{cell::RefCell, time::Duration};
+use std::{
+    cell::RefCell,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
+use actix_subsession::{ErrorKind, Session, SessionId, test::Clock};
+use actix_web::HttpRequest;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use harness::{
@@ -11,13 +17,14 @@ use harness::{
     process::{Server, wait_for},
     proxy::{Flow, Proxy},
     redis::Redis,
-    verification::seeds,
+    verification::{Storage, TestServer, increment, seeds},
 };
 use todc_utils::{Action, History, WGLChecker, specifications::Specification};
 use tokio::time::sleep;
 
 const CLIENTS: usize = 5;
 const REQUESTS_EACH: usize = 12;
+const CALLS_EACH: usize = 6;
 
 /// A request with one browser's first cookie. Each names a child, which has one number.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -260,6 +267,76 @@ async fn two_processes_on_postgres_behind_failing_links_are_linearizable() {
     // A new connection starts a process on the server, so a node needs longer to get an answer.
     let calm = Duration::from_millis(80);
     check_behind_failing_links(postgres.port(), |proxy| url_at(proxy.port()), COMMIT, calm).await;
+}
+
+/// One request's calls, each logged as an operation of its own. Most are reads.
+async fn several_calls(session: Session, parent: SessionId, log: &Mutex<Log>, mut rng: Rng) {
+    let child = rng.usize(..2);
+    let session = session.child(&format!("c{child}")).unwrap();
+    for _ in 0..CALLS_EACH {
+        let request = match rng.u8(..40) {
+            0..7 => Request::Increment(child),
+            7..9 => Request::Delete(child),
+            9 => Request::EndChild(child),
+            _ => Request::Get(child),
+        };
+        let index = log.lock().unwrap().call(request);
+        let answer = match request {
+            Request::Increment(_) => {
+                increment(&session).await.map(|n| Answer::Number(Some(n as i64)))
+            }
+            Request::Delete(_) => session.remove::<i64>("n").await.map(|_| Answer::Done),
+            Request::EndChild(_) => session.invalidate().await.map(|()| Answer::Done),
+            _ => session.get("n").await.map(Answer::Number),
+        };
+        let mut answer = answer.unwrap_or_else(|error| {
+            assert_eq!(error.kind(), ErrorKind::Ended);
+            Answer::Failed
+        });
+        if matches!(request, Request::Increment(_))
+            && let Ok(Some(info)) = session.info().await
+            && info.id().parent() != parent.parent()
+        {
+            answer = Answer::CookieIsDead;
+        }
+        log.lock().unwrap().respond(index, answer);
+        if matches!(answer, Answer::CookieIsDead | Answer::Failed) {
+            return;
+        }
+        if rng.u8(..3) == 0 {
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+on_stores!([memory, file, redis] several_reads_in_one_request_are_linearizable);
+async fn several_reads_in_one_request_are_linearizable(storage: Storage) {
+    // The clock stands still, so only a change ends a request's view.
+    let sessions = storage.builder().clock(Clock::new()).start().await.unwrap();
+    let server = TestServer::start(&sessions);
+    for seed in seeds(12) {
+        let (browser, log) = (server.client(), Arc::new(Mutex::new(Log::default())));
+        let parent = server.request(&browser, None, async |it, _| it.create().await).await;
+        let parent = parent.unwrap().id().clone();
+        let client = async |client: usize, mut rng: Rng| {
+            for turn in 0..3 {
+                if (client, turn) == (0, 2) {
+                    let index = log.lock().unwrap().call(Request::EndCookie);
+                    sessions.open(&parent).await.unwrap().invalidate().await.unwrap();
+                    log.lock().unwrap().respond(index, Answer::Done);
+                }
+                let (parent, log, rng) = (parent.clone(), log.clone(), rng.fork());
+                let handler = async move |session: Session, _: HttpRequest| {
+                    several_calls(session, parent, &log, rng).await
+                };
+                server.request(&browser.with_copied_cookies(), None, handler).await;
+            }
+        };
+        let mut rng = Rng::with_seed(seed);
+        join_all((0..4).map(|number| client(number, rng.fork()))).await;
+        let log = log.lock().unwrap();
+        assert!(log.is_linearizable(), "seed {seed}: {log:?}");
+    }
 }
 
 #[test]

@@ -17,7 +17,9 @@ mod interleavings;
 mod linearizability;
 mod model;
 mod partial_logins;
+mod placement;
 mod stress;
+mod views;
 
 use actix_subsession::{Session, SessionId};
 use harness::verification::PATIENCE;
