@@ -38,7 +38,7 @@ impl Patch {
     fn put(&mut self, name: &str, value: Option<&str>) {
         let cost = |value: Option<&str>| value.map_or(0, |value| Attributes::cost(name, value));
         self.bytes = self.bytes + cost(value) - cost(self.get(name));
-        self.changes.insert(name.to_owned(), value.map(str::to_owned));
+        self.changes.insert(name.into(), value.map(str::to_owned));
     }
 
     fn pairs(&self) -> Vec<(&str, &str)> {

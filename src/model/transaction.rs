@@ -3,12 +3,13 @@
 use std::{collections::BTreeMap, fmt};
 
 use serde::{Serialize, de::DeserializeOwned};
+use smol_str::SmolStr;
 
 use super::{Attributes, Policy, value};
 use crate::Error;
 
 /// New JSON texts by name; `None` removes.
-pub(crate) type Changes = BTreeMap<String, Option<String>>;
+pub(crate) type Changes = BTreeMap<SmolStr, Option<String>>;
 
 /// The attributes of one session inside [`transact`](crate::Session::transact) or a birth hook.
 ///
@@ -43,7 +44,7 @@ impl<'a> Transaction<'a> {
     /// If the value is not expressible as JSON, or is too large or too deep.
     pub fn insert(&mut self, name: &str, value: impl Serialize) -> Result<(), Error> {
         let json = value::encode(name, &value, self.policy)?;
-        self.changes.insert(name.to_owned(), Some(json));
+        self.changes.insert(name.into(), Some(json));
         Ok(())
     }
 
@@ -54,7 +55,7 @@ impl<'a> Transaction<'a> {
     pub fn remove<T: DeserializeOwned>(&mut self, name: &str) -> Result<Option<T>, Error> {
         let value = self.get(name)?;
         if self.base.get(name).is_some() {
-            self.changes.insert(name.to_owned(), None);
+            self.changes.insert(name.into(), None);
         } else {
             self.changes.remove(name);
         }
@@ -63,7 +64,7 @@ impl<'a> Transaction<'a> {
 
     /// Removes every attribute.
     pub fn clear(&mut self) {
-        self.changes = self.base.iter().map(|(name, _)| (name.to_owned(), None)).collect();
+        self.changes = self.base.iter().map(|(name, _)| (name.into(), None)).collect();
     }
 
     fn json(&self, name: &str) -> Option<&str> {

@@ -90,6 +90,12 @@ impl Bounded<'_> {
         if self.json.len() + bytes.len() > self.policy.max_parent_bytes {
             return Err(self.policy.too_many_bytes());
         }
+        // A string's text comes in runs without quotes or escapes, and is most of a value.
+        if matches!(self.state, JsonState::InString)
+            && memchr::memchr2(b'"', b'\\', bytes).is_none()
+        {
+            return Ok(());
+        }
         for byte in bytes {
             match (self.state, byte) {
                 (JsonState::Outside, b'"') | (JsonState::AfterBackslash, _) => {
