@@ -103,6 +103,16 @@
     }).finally(() => (channel.close(), done.abort()));
   }
 
+  /**
+   * Firefox restores a page for its Back button with the storage as that page left it, so the page
+   * would miss a change of key. A message on a channel that it has open drops it from that cache.
+   */
+  function dropCachedPages(key) {
+    const channel = new BroadcastChannel(lockOn(key));
+    channel.postMessage(null);
+    channel.close();
+  }
+
   function ownTab() {
     const page = randomKey();
     // `from` is the key that is still to be forked, with "" for the session without a tab.
@@ -111,6 +121,9 @@
     let channel, unlock;
     let mayBeLeaving = false;
     let holdAgain;
+    // Stays open in the Back button's cache, for `dropCachedPages`.
+    let cacheChannel;
+    let isOutdated = false;
     const self = {
       get key() {
         return record.key;
@@ -155,6 +168,11 @@
     function settle(shown) {
       const { key, from, isReloading } = record;
       record.isReloading = false;
+      cacheChannel?.close();
+      cacheChannel = new BroadcastChannel(lockOn(key));
+      cacheChannel.onmessage = () => (isOutdated = mayBeLeaving);
+      const former = load()?.key;
+      if (former && former !== key && history.length > 1) dropCachedPages(former);
       hold();
       channel.postMessage({ claims: key });
       // Only once, or a server that strips the key would cause a loop.
@@ -228,11 +246,13 @@
       channel.onmessage = null;
       channel.close();
       release();
+      // The message came before this page was in the cache.
+      if (isOutdated) dropCachedPages(record.key);
     });
     addEventListener("pageshow", ({ persisted }) => {
       if (!persisted || !channel) return;
       const shown = record.key;
-      mayBeLeaving = false;
+      mayBeLeaving = isOutdated = false;
       record = load() ?? record;
       listen();
       settle(shown);
