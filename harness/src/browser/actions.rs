@@ -243,9 +243,10 @@ impl Browser {
 
     /// Opens an empty tab, switches to it, and goes to `url`.
     pub async fn open(&self, url: &str) -> Window {
-        let tab = json!({ "type": "tab" });
+        // WebKit's driver leaves a new tab hidden, and then waits forever to give it input.
+        let kind = json!({ "type": if self.engine == Engine::WebKit { "window" } else { "tab" } });
         let window = match self.protocol() {
-            Protocol::Classic(driver) => self.follow(driver.post("/window/new", tab)).await,
+            Protocol::Classic(driver) => self.follow(driver.post("/window/new", kind)).await,
             Protocol::Bidi(bidi) => self.follow(bidi.open_tab()).await,
         };
         self.go(url).await;
