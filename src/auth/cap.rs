@@ -7,10 +7,15 @@
 //! A login whose token was never presented may have been lost on its way, so it never keeps
 //! another one out.
 
+use std::time::Duration;
+
 use uuid::Uuid;
 
 use super::{Auth, LoginInfo, Principal};
 use crate::{Error, ErrorKind, model::Login};
+
+/// How long, in turn, the first of several racing logins waits for the later ones to withdraw.
+const WAITS_MS: [u64; 7] = [5, 15, 40, 100, 200, 400, 800];
 
 /// What happens to a new login when its principal already has
 /// [`max_logins`](super::AuthBuilder::max_logins).
@@ -53,6 +58,17 @@ impl Cap {
     fn refuses(self, slot: CapSlot) -> bool {
         self.when_capped == WhenCapped::Refuse && slot == CapSlot::New
     }
+
+    /// Those of `logins` that the login `own` must end, oldest first.
+    fn surplus(self, logins: &[LoginInfo], own: Uuid, slot: CapSlot) -> Vec<Uuid> {
+        let gives_way = |other: &&LoginInfo| match self.when_capped {
+            WhenCapped::EndOldest => true,
+            WhenCapped::Refuse if other.id().0 == own => slot == CapSlot::New,
+            WhenCapped::Refuse => !other.is_delivered,
+        };
+        let count = logins.len().saturating_sub(self.max);
+        logins.iter().filter(gives_way).take(count).map(|it| it.id().0).collect()
+    }
 }
 
 impl Auth {
@@ -78,19 +94,22 @@ impl Auth {
     /// The look after a login. On an error the caller must take the login back.
     pub(super) async fn enforce_cap(&self, login: &Login, slot: CapSlot) -> Result<(), Error> {
         let Some(cap) = self.0.cap else { return Ok(()) };
-        let logins = self.logins(&login.principal).await?;
-        let gives_way = |other: &&LoginInfo| match cap.when_capped {
-            WhenCapped::EndOldest => true,
-            WhenCapped::Refuse if other.id().0 == login.id => slot == CapSlot::New,
-            WhenCapped::Refuse => !other.is_delivered,
+        let mut waits = WAITS_MS.into_iter().map(Duration::from_millis);
+        let (ids, has_lost) = loop {
+            let logins = self.logins(&login.principal).await?;
+            let ids = cap.surplus(&logins, login.id, slot);
+            let has_lost = cap.refuses(slot) && ids.contains(&login.id);
+            // Delivered logins can only withdraw themselves, and must not all do so.
+            let is_early =
+                logins.iter().take(cap.max).any(|it| it.id().0 == login.id && it.is_delivered);
+            match waits.next().filter(|_| has_lost && is_early) {
+                Some(wait) => tokio::time::sleep(wait).await,
+                None => break (ids, has_lost),
+            }
         };
-        let surplus = logins.len().saturating_sub(cap.max);
-        let ids: Vec<_> =
-            logins.iter().filter(gives_way).take(surplus).map(|it| it.id().0).collect();
         if ids.is_empty() {
             return Ok(());
         }
-        let has_lost = ids.contains(&login.id);
         self.revoke_where(&login.principal, move |_, other| ids.contains(&other.id)).await?;
         if has_lost {
             let message = "the session has ended (revoked): a login that raced with this one took \
