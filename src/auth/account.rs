@@ -212,7 +212,7 @@ impl Subject {
         let (is_valid, outcome) = match self.accounts_of(login, Lookup::Fresh).await? {
             Some(accounts) if is_current(accounts) => return Ok(true),
             Some(accounts) if login.stamp.is_none() => {
-                (true, self.restamp(login, accounts.stamp, 0).await)
+                (true, self.restamp(login, accounts.stamp).await)
             }
             _ => (false, self.login_session().end_and_forget(EndReason::Revoked).await),
         };
@@ -227,16 +227,22 @@ impl Subject {
         self.auth.accounts(&login.principal, &login.aliases, lookup, self.request_accounts()).await
     }
 
-    /// Sets the stamp in every place of the login.
-    async fn restamp(
+    async fn restamp(&self, login: &Login, stamp: Option<Fingerprint>) -> Result<(), Error> {
+        self.update_login(login, move |held| (held.stamp, held.is_changing_until) = (stamp, 0))
+            .await
+    }
+
+    /// Changes the login in every place that holds it.
+    async fn update_login(
         &self,
         login: &Login,
-        stamp: Option<Fingerprint>,
-        is_changing_until: Millis,
+        change: impl Fn(&mut Login) + Copy + Send + 'static,
     ) -> Result<(), Error> {
         let id = login.id;
         let update = move |held: &Login| {
-            (held.id == id).then(|| Login { stamp, is_changing_until, ..held.clone() })
+            let mut updated = (held.id == id).then(|| held.clone())?;
+            change(&mut updated);
+            Some(updated)
         };
         self.session.sessions().update_logins(login.principal.name(), update).await
     }
@@ -258,12 +264,21 @@ impl Subject {
         let (login, before) = self.require_current_login().await?;
         // Or a parallel request of this browser could end the login between the change and its stamp.
         let until = self.session.sessions().engine().now().saturating_add(LONGEST_CHANGE);
-        self.restamp(&login, before, until).await?;
+        // A parallel change may have set a newer stamp or mark. Neither step undoes those.
+        let mark = move |held: &mut Login| {
+            (held.stamp, held.is_changing_until) = (held.stamp.or(before), until);
+        };
+        let unmark = move |held: &mut Login| {
+            if held.is_changing_until == until {
+                held.is_changing_until = 0;
+            }
+        };
+        self.update_login(&login, mark).await?;
         let answer = change.await;
         if answer.is_ok() {
             let following = self.follow_change(&login, before).await;
             following.map_err(|error| error.after_change("the change of the account"))?;
-        } else if let Err(error) = self.restamp(&login, before, 0).await {
+        } else if let Err(error) = self.update_login(&login, unmark).await {
             tracing::debug!(login = %login.id, %error, "a login stays marked as changing");
         }
         answer
@@ -285,7 +300,7 @@ impl Subject {
     async fn follow_change(&self, login: &Login, before: Option<Fingerprint>) -> Result<(), Error> {
         login.identities().for_each(|principal| self.auth.invalidate_grants(principal));
         let after = self.accounts_of(login, Lookup::Fresh).await?.map_or(before, |it| it.stamp);
-        self.restamp(login, after, 0).await?;
+        self.restamp(login, after).await?;
         if after == before {
             return Ok(());
         }

@@ -45,6 +45,19 @@ async fn a_change_that_fails_takes_no_stamp_that_somebody_else_has_set() {
 }
 
 #[actix_web::test]
+async fn a_change_that_fails_leaves_the_stamp_of_a_parallel_one_that_succeeded() {
+    let club = Club::new().await;
+    let subject =
+        club.world.browser().login_verified(&club.auth, None, member("ann")).await.unwrap();
+    let second_click = async {
+        subject.change_account(set_password(&club, "ann")).await?;
+        Err::<(), _>(Error::aborted("the old password is wrong"))
+    };
+    fails(subject.change_account(second_click).await, ErrorKind::Aborted);
+    assert!(subject.is_authenticated().await.unwrap());
+}
+
+#[actix_web::test]
 async fn if_the_answer_to_a_change_is_lost_the_new_password_finds_the_session_again() {
     let club = Club::with(|auth| auth.login_on(LoginOn::Parent)).await;
     let user = club.server.client();
