@@ -11,11 +11,11 @@ pub(crate) fn with_store(builder: Builder, store: &str) -> Result<Builder, Strin
         #[cfg(not(feature = "file"))]
         Some(("file", _)) => Err("the file store needs `cargo run --features file`".into()),
         #[cfg(feature = "redis")]
-        Some(("redis" | "rediss", _)) => {
+        Some(("redis" | "rediss" | "unix", _)) => {
             Ok(builder.store(actix_subsession::store::RedisStore::new(store)))
         }
         #[cfg(not(feature = "redis"))]
-        Some(("redis" | "rediss", _)) => {
+        Some(("redis" | "rediss" | "unix", _)) => {
             Err("the Redis store needs `cargo run --features redis`".into())
         }
         #[cfg(feature = "postgres")]

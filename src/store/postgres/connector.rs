@@ -24,7 +24,8 @@ pub(super) struct Connector {
 
 impl Connector {
     pub(super) fn new(url: &str, root_pem: Option<&[u8]>) -> Result<Self, String> {
-        let settings = Settings::parse(url)?;
+        let mut settings = Settings::parse(url)?;
+        settings.tls.require_if_root_is_named(root_pem.is_some());
         let tls = (settings.tls.connector(root_pem))
             .map_err(|fault| format!("TLS for PostgreSQL cannot be set up: {fault}"))?;
         Ok(Self { settings, tls, primary: 0.into() })

@@ -153,6 +153,7 @@ fn read_tls(options: &mut Reader) -> Result<TlsSettings, String> {
     let mode = options.choice("sslmode", &modes)?.or(jdbc_mode);
     let root_file = options.text("sslrootcert");
     let trusts_system = root_file.as_deref() == Some("system");
+    let is_default_mode = mode.is_none();
     let mode = mode.unwrap_or(if trusts_system { Mode::VerifyFull } else { Mode::Prefer });
     if trusts_system && mode != Mode::VerifyFull {
         return Err("`sslrootcert=system` needs `sslmode=verify-full`".into());
@@ -164,6 +165,7 @@ fn read_tls(options: &mut Reader) -> Result<TlsSettings, String> {
     }
     Ok(TlsSettings {
         mode,
+        is_default_mode,
         trusts_system,
         root_file: root_file.filter(|_| !trusts_system),
         certificate_file: options.text("sslcert"),

@@ -37,6 +37,7 @@ impl Mode {
 
 pub(super) struct TlsSettings {
     pub(super) mode: Mode,
+    pub(super) is_default_mode: bool,
     pub(super) trusts_system: bool,
     pub(super) root_file: Option<String>,
     pub(super) certificate_file: Option<String>,
@@ -46,6 +47,13 @@ pub(super) struct TlsSettings {
 }
 
 impl TlsSettings {
+    /// Whoever names an authority does not expect plain text when the server fails its check.
+    pub(super) fn require_if_root_is_named(&mut self, has_root_pem: bool) {
+        if self.is_default_mode && (has_root_pem || self.root_file.is_some()) {
+            self.mode = self.mode.max(Mode::Require);
+        }
+    }
+
     /// `root_pem` takes the place of the authorities that the options name.
     pub(super) fn connector(&self, root_pem: Option<&[u8]>) -> Result<MakeRustlsConnect, String> {
         // ring lacks post-quantum key exchange, but builds in seconds; an app can install another.

@@ -24,6 +24,11 @@ pub(super) fn parse(text: &str) -> Parsed<Options> {
     if options.values().any(|value| value.contains('\0')) {
         return Err("it has a zero byte");
     }
+    // The server would repeat such a value in its refusal.
+    if options.iter().any(|(name, value)| name != "password" && value.contains("password=")) {
+        return Err("it has `password=` inside another value; write `?` before the first option \
+                    and `&` between options");
+    }
     Ok(options)
 }
 
@@ -153,6 +158,8 @@ mod tests {
             "password=two words",
             "password=two words host=h",
             "password='open",
+            "postgres://h/d&password=p",
+            "postgres://h/d?user=u?password=p",
         ] {
             assert!(parse(text).is_err(), "{text}");
         }

@@ -47,6 +47,17 @@ impl Authorities {
     }
 }
 
+/// rustls has no words for a self-signed certificate that is not among the roots.
+fn explain(error: Error) -> Error {
+    match error {
+        Error::InvalidCertificate(CertificateError::Other(cause)) => Error::General(format!(
+            "the server's certificate is not trusted ({cause}); if it is self-signed, name it in \
+             `sslrootcert`"
+        )),
+        error => error,
+    }
+}
+
 impl ServerCertVerifier for Verifier {
     fn verify_server_cert(
         &self,
@@ -64,7 +75,8 @@ impl ServerCertVerifier for Verifier {
             check_dates(&decode(leaf)?, now)?;
         } else {
             let all = self.algorithms.all;
-            verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, all)?;
+            verify_server_cert_signed_by_trust_anchor(&parsed, anchors, intermediates, now, all)
+                .map_err(explain)?;
         }
         if self.checks_name
             && let Err(mismatch) = verify_server_name(&parsed, name)

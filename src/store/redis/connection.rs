@@ -164,7 +164,11 @@ struct ConnectionTask(Arc<Connection>);
 impl ConnectionTask {
     async fn run(&self, endpoint: &Endpoint, closing: watch::Receiver<bool>) -> Result<(), String> {
         let settings = endpoint.auth.current().await?;
-        let (mut socket, driver) = with_timeout(connect(endpoint, &settings)).await?;
+        let connected = with_timeout(connect(endpoint, &settings)).await;
+        let (mut socket, driver) = connected.map_err(|cause| match endpoint.uses_tls() {
+            true if cause.starts_with(NO_ANSWER) => format!("{cause} (does this port speak TLS?)"),
+            _ => cause,
+        })?;
         let keep_fresh = endpoint.auth.keep_fresh(socket.clone(), &settings);
         let supervise = async {
             self.0.rejected.store(true, Relaxed);
@@ -244,6 +248,8 @@ async fn connect(
     Ok((socket, driver))
 }
 
+const NO_ANSWER: &str = "no answer";
+
 /// Counts the wait in steps, so that a handler that blocks this thread is not blamed on the server.
 async fn with_timeout<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
     const STEPS: u32 = 4;
@@ -253,7 +259,7 @@ async fn with_timeout<T>(work: impl Future<Output = Result<T, String>>) -> Resul
             return result;
         }
     }
-    Err(format!("no answer within {SERVER_TIMEOUT:?}"))
+    Err(format!("{NO_ANSWER} within {SERVER_TIMEOUT:?}"))
 }
 
 /// An error as the server worded it.

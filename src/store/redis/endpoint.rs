@@ -89,6 +89,10 @@ impl Endpoint {
         Self { address: Address::Tcp(host.to_owned(), port), ..self.clone() }
     }
 
+    pub(super) fn uses_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
     pub(super) async fn dial(&self) -> io::Result<Box<dyn Stream>> {
         let (host, port) = match &self.address {
             Address::Tcp(host, port) => (host, *port),

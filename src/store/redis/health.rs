@@ -37,7 +37,7 @@ impl From<Unfit> for String {
         match unfit {
             Unfit::TooOld => "it is older than Redis 7".into(),
             Unfit::Replica => "it is a replica, not the primary".into(),
-            Unfit::NeedsPassword => "it requires a password".into(),
+            Unfit::NeedsPassword => "it requires a password, as in `redis://:password@host`".into(),
             Unfit::Rejected(error) if error.is_io_error() => format!(
                 "the connection was lost (does the server expect TLS or a client certificate?): {error}"
             ),

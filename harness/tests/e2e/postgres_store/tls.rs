@@ -129,6 +129,10 @@ async fn each_sslmode_means_what_it_means_in_libpq() {
         assert_eq!(outcome(&postgres, options).await, expected);
     }
 
+    // Here libpq would fall back to plain text.
+    let without_mode = url(&postgres, &format!("user=either host=db.test {foreign}"));
+    assert_says(&refusal(PostgresStore::new(without_mode)).await, "certificate");
+
     let store =
         || PostgresStore::new(url(&postgres, "user=either host=db.test sslmode=verify-full"));
     open(store().root_certificates(files.read("authority.crt"))).await.close().await.unwrap();
