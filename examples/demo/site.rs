@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, error::Error, sync::Arc};
 
+use std::time::Duration;
+
 use actix_subsession::{
     Session, Sessions, Tab,
     auth::{Auth, Identity, Require, Rules, Subject},
@@ -68,6 +70,8 @@ impl Site {
         let public = ["", "/", "/cart", "/login", "/code", "/logout", "/live"].map(path);
         (public.iter().fold(own, |rules, path| rules.path(path, Require::anonymous())))
             .path(&path("/me"), Require::authenticated_or_remembered())
+            // An API token is never a recent login.
+            .path(&path("/password"), Require::authenticated().within(Duration::from_secs(900)))
             .path(&path("/**"), Require::authenticated())
     }
 
