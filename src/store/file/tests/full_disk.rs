@@ -75,15 +75,27 @@ async fn logouts_go_on_between_writes_that_take_whatever_is_freed() {
 
 #[tokio::test]
 async fn expired_sessions_are_removed_and_their_space_is_reused() {
-    let (_disk, store, next) = full_of(1_000).await;
+    // One commit at a time, since the pages' layout depends on how commits fall into batches.
+    let fill_from = async |store: &FileStore, mut next| {
+        while store.commit(session(next, 1_000)).await.is_ok() {
+            next += 1;
+        }
+        next
+    };
+    let (disk, store) = TestDisk::with_store().await;
+    disk.state().room = Some(3 << 19);
+    let next = fill_from(&store, 1).await;
+    leave_no_room(&disk);
     let before = stored(&store).await;
     while stored(&store).await > 0 {
         let due = store.claim_due(second(next), 1_000).await.unwrap();
         assert!(!due.is_empty());
-        let end = |id| Commit { id, expected: Some(Version(1)), write: None, is_optional: false };
-        apply(&store, due.into_iter().map(end)).await;
+        for id in due {
+            let expected = Some(Version(1));
+            apply(&store, [Commit { id, expected, write: None, is_optional: false }]).await;
+        }
     }
-    fill(&store, next, 1_000).await;
+    fill_from(&store, next).await;
     let after = stored(&store).await;
     assert!(before > 200 && after > before * 8 / 10, "{before} sessions, then {after}");
 }
