@@ -121,7 +121,7 @@ fn logins_in(parent: &Parent, principal: &Principal) -> Vec<LoginInfo> {
             outlives_session: is_remembered,
             is_authenticated: login.is_authenticated(),
             is_delivered: parent
-                .pending_login()
+                .pending_token()
                 .is_none_or(|pending| data.min_generation <= pending.old_generation),
         })
     });

@@ -106,7 +106,7 @@ impl StepContext<'_> {
 
 impl Parent {
     /// The last login, if its token has not been presented yet.
-    pub(crate) fn pending_login(&self) -> Option<&LoginRenewal> {
+    pub(crate) fn pending_token(&self) -> Option<&LoginRenewal> {
         self.login_renewal.as_deref().filter(|it| matches!(it.delivery, Delivery::Pending { .. }))
     }
 
@@ -124,7 +124,7 @@ impl Parent {
         serial: Serial,
         step: &mut StepContext<'_>,
     ) {
-        let pending = self.pending_login();
+        let pending = self.pending_token();
         let still_open = pending.iter().flat_map(|pending| &pending.old_secrets).copied();
         let mut replaced: Vec<_> = self.current_secrets().chain(still_open).collect();
         // A parent that this call has created has had no other secret.
@@ -162,7 +162,7 @@ impl Parent {
 
     /// The client has the pending token, so the old ones close. Returns whether one was pending.
     pub(super) fn confirm_token(&mut self, step: &mut StepContext<'_>) -> bool {
-        let Some(mut renewal) = self.pending_login().cloned() else { return false };
+        let Some(mut renewal) = self.pending_token().cloned() else { return false };
         self.note_replaced(&renewal.old_secrets, step);
         renewal.delivery = Delivery::Confirmed { at: step.now };
         let has_other_secrets = !(renewal.old_secrets.is_empty() && renewal.twins.is_empty());

@@ -31,7 +31,7 @@ pub(super) struct Watchers {
 type Summary = (Lifecycle, u32, Serial, usize, bool);
 
 fn summary(parent: &Parent) -> Summary {
-    let is_pending = parent.pending_login().is_some();
+    let is_pending = parent.pending_token().is_some();
     (parent.lifecycle, parent.generation, parent.last_serial, parent.children.len(), is_pending)
 }
 

@@ -39,7 +39,7 @@ impl SessionMut<'_, '_> {
     /// The token of a repeat opens all that the pending token does. So a login can be repeated only
     /// if it is the only one that the old tokens are kept from.
     fn renewal_of(&self, serial: u32) -> Renewal {
-        match (self.access.renewal, self.parent.pending_login()) {
+        match (self.access.renewal, self.parent.pending_token()) {
             (Some(Renewal::Login(fingerprint)), Some(pending))
                 if self.standing == Standing::Current
                     && (pending.serial, pending.fingerprint) != (serial, fingerprint) =>
@@ -80,7 +80,7 @@ impl SessionMut<'_, '_> {
     /// The response of the login is probably still on its way during the grace period. After that
     /// it counts as lost, and the old token may take the login's place.
     pub(super) fn check_login_is_lost(&self) -> Result<(), Error> {
-        match self.parent.pending_login() {
+        match self.parent.pending_token() {
             Some(pending) if pending.delivery.is_recent(self.step) => {
                 Err(AccessDenied::JustRenewed.into())
             }

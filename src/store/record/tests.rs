@@ -123,7 +123,7 @@ fn a_pending_second_factor_is_stored_where_no_release_looks_for_a_login() {
     let parent = open(&fixture("pending")).unwrap();
     let admin = &parent.children[0].data;
     assert_eq!(admin.transient.as_ref().unwrap().first_factor.as_ref().unwrap().attempts_left, 4);
-    assert!(admin.login.is_none() && parent.pending_login().is_some());
+    assert!(admin.login.is_none() && parent.pending_token().is_some());
     assert_eq!(parent.principal_hashes(), [crate::model::PrincipalHash::of("customer")]);
 }
 
