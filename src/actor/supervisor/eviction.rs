@@ -27,14 +27,15 @@ impl Supervisor {
     }
 
     /// Checks that a parent could be kept if the store turns out to hold it, and evicts nobody.
-    pub(super) fn check_room_to_load(&mut self) -> Result<(), Error> {
+    /// Only a use can make it stay, so a listing or a revocation needs no place.
+    pub(super) fn check_room_to_load(&mut self, is_use: bool) -> Result<(), Error> {
         let max = self.engine.settings.max_waiting_on_supervisor;
         if self.transient >= max {
             let message =
                 format!("max_waiting_on_supervisor ({max}) sessions are already being loaded");
             return Err(Error::new(ErrorKind::Overloaded, message));
         }
-        let Some(limit) = self.reached_limit() else { return Ok(()) };
+        let Some(limit) = self.reached_limit().filter(|_| is_use) else { return Ok(()) };
         let is_idle = |(_, entry): (&Uuid, &Entry)| match &entry.residence {
             Residence::Asleep(_) => true,
             Residence::Awake(mailbox) => mailbox.is_idle(),

@@ -68,7 +68,7 @@ impl Supervisor {
                     _ if may_be_stored => (
                         CachedRecord::not_loaded(parent),
                         Retention::Unload,
-                        self.check_room_to_load(),
+                        self.check_room_to_load(is_use),
                     ),
                     _ => {
                         // No session is there to admit a call, so none of the app's code runs here.
