@@ -64,11 +64,7 @@ impl Browser {
     pub async fn go(&self, url: &str) {
         match self.protocol() {
             Protocol::Classic(driver) => drop(driver.post("/url", json!({ "url": url })).await),
-            Protocol::Bidi(bidi) => {
-                // Its own wait fails if the page goes on to another while it loads.
-                let target = json!({ "url": url, "wait": "none" });
-                self.next_page(bidi.send_to_tab("browsingContext.navigate", target)).await;
-            }
+            Protocol::Bidi(bidi) => self.next_page(bidi.navigate(url)).await,
         }
     }
 

@@ -108,6 +108,17 @@ impl Bidi {
         self.send_to_tab("browsingContext.activate", json!({})).await;
     }
 
+    /// Starts to load `url`. Firefox's own wait fails if the page goes on to another while it loads.
+    pub(super) async fn navigate(&self, url: &str) {
+        const METHOD: &str = "browsingContext.navigate";
+        let target = json!({ "context": self.tab(), "url": url, "wait": "none" });
+        // A page that is still loading can cancel this, or have its own end taken for a failure.
+        if let Err(error) = self.try_send(METHOD, &target).await {
+            assert!(error.to_string().contains("NS_BINDING_ABORTED"), "{url}: {error}");
+            self.send(METHOD, target).await;
+        }
+    }
+
     /// Sends a command about the current tab.
     pub(super) async fn send_to_tab(&self, method: &str, mut parameters: Value) -> Value {
         parameters["context"] = self.tab().into();

@@ -133,6 +133,7 @@ async fn a_second_factor_leads_back_to_the_guarded_page() {
     browser.fill("#code", code.as_str().unwrap()).await;
     browser.click(".primary").await;
     browser.shows("h2", "Audit").await;
+    browser.until("document.readyState == 'complete'").await;
 
     browser.go(&format!("{url}admin/devices")).await;
     browser.shows(".devices li", "this device").await;
