@@ -49,6 +49,11 @@ impl Client {
         client
     }
 
+    /// The port that it talks to.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
     /// The jar, by cookie name.
     pub fn cookies(&self) -> BTreeMap<String, String> {
         self.jar.lock().unwrap().clone()
@@ -105,13 +110,16 @@ impl Client {
         if !body.is_empty() && !names.any(|name| name.eq_ignore_ascii_case("content-type")) {
             lines.push("Content-Type: application/json".to_owned());
         }
+        lines.extend(self.own_headers().map(|(name, value)| format!("{name}: {value}")));
+        lines.join("\r\n") + "\r\n\r\n"
+    }
+
+    /// The cookies, and then the headers that were added.
+    pub fn own_headers(&self) -> impl Iterator<Item = (String, String)> {
         let cookies: Vec<String> =
             (self.cookies().iter()).map(|(name, value)| format!("{name}={value}")).collect();
-        if !cookies.is_empty() {
-            lines.push(format!("Cookie: {}", cookies.join("; ")));
-        }
-        lines.extend((self.headers.iter()).map(|(name, value)| format!("{name}: {value}")));
-        lines.join("\r\n") + "\r\n\r\n"
+        let cookie = (!cookies.is_empty()).then(|| ("Cookie".to_owned(), cookies.join("; ")));
+        cookie.into_iter().chain(self.headers.iter().cloned())
     }
 
     fn store_cookie(&self, line: &str) {

@@ -8,3 +8,4 @@ pub mod process;
 pub mod proxy;
 pub mod redis;
 pub mod verification;
+pub mod websocket;

@@ -4,10 +4,9 @@ use futures_util::StreamExt;
 use harness::{
     process::{Server, wait_for},
     redis::Redis,
+    websocket,
 };
-use tokio_tungstenite::tungstenite::{
-    Message, client::IntoClientRequest, protocol::frame::coding::CloseCode,
-};
+use tokio_tungstenite::tungstenite::{Message, protocol::frame::coding::CloseCode};
 
 use super::{browser, counter, node};
 
@@ -16,12 +15,7 @@ async fn a_stopping_demo_closes_its_sockets_itself() {
     let server = Server::start("demo", &["--store", "memory"]).await;
     let client = server.client().with_header("Content-Type", "application/x-www-form-urlencoded");
     client.send("POST", "/shop/cart", "item=Tea").await.expect(200);
-    let (name, value) = client.cookies().pop_first().unwrap();
-    let url = format!("ws://127.0.0.1:{}/shop/live", server.port());
-    let mut request = url.into_client_request().unwrap();
-    request.headers_mut().insert("cookie", format!("{name}={value}").parse().unwrap());
-    let stream = tokio::net::TcpStream::connect(("127.0.0.1", server.port())).await.unwrap();
-    let (mut socket, _) = tokio_tungstenite::client_async(request, stream).await.unwrap();
+    let mut socket = websocket::open(&client, "/shop/live").await;
 
     server.signal("TERM");
     // A server that waited out its timeout would cut the connection without this frame.

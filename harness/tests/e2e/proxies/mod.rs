@@ -1,6 +1,7 @@
 //! The crate behind a real nginx.
 
 mod app;
+mod guide;
 
 use actix_subsession::Select;
 use app::ProxiedApp;
