@@ -9,7 +9,7 @@ use actix::Addr;
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::{
-    Stats, Supervisor, clock::Time, messages::NewParent, shutdown::Shutdown, stats::Counters,
+    Stats, Supervisor, clock::Time, messages::NewParent, shutdown::ShutdownState, stats::Counters,
 };
 use crate::{
     metrics::Metrics,
@@ -46,7 +46,7 @@ pub(crate) struct Engine {
     /// Asks the sweeper for a round, and to say when it is done.
     pub(super) sweeps: mpsc::Sender<oneshot::Sender<()>>,
     pub(super) reminders: super::sweep::Reminders,
-    pub(super) shutdown: Shutdown,
+    pub(super) shutdown: ShutdownState,
 }
 
 impl Engine {

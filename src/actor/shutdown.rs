@@ -24,7 +24,7 @@ use super::{Engine, messages::Drain};
 use crate::{Error, ErrorKind};
 
 /// How a thread, or the whole shutdown, ended.
-pub(super) type Outcome = Result<(), Error>;
+pub(super) type ShutdownResult = Result<(), Error>;
 
 /// Begins the shutdown when the last handle is gone.
 pub(crate) struct StopOnDrop(pub(crate) Arc<Engine>);
@@ -36,16 +36,16 @@ impl Drop for StopOnDrop {
 }
 
 /// The engine's side of a shutdown.
-pub(super) struct Shutdown {
+pub(super) struct ShutdownState {
     has_begun: AtomicBool,
     has_sent_last_event: AtomicBool,
     waits_interrupted: SetOnce<()>,
     wake_supervisor: Notify,
     wake_watchdog: blocking::Sender<()>,
-    outcome: watch::Receiver<Option<Outcome>>,
+    outcome: watch::Receiver<Option<ShutdownResult>>,
 }
 
-impl Shutdown {
+impl ShutdownState {
     pub(super) fn new(limit: Duration) -> (Self, Watchdog) {
         let (wake_watchdog, begun) = blocking::channel();
         let (publish, outcome) = watch::channel(None);
@@ -94,7 +94,7 @@ impl Engine {
         let _ = self.shutdown.wake_watchdog.send(());
     }
 
-    pub(crate) async fn shutdown(&self) -> Outcome {
+    pub(crate) async fn shutdown(&self) -> ShutdownResult {
         self.begin_shutdown();
         let mut outcome = self.shutdown.outcome.clone();
         let known = outcome.wait_for(Option::is_some).await.ok().and_then(|known| known.clone());
@@ -102,7 +102,7 @@ impl Engine {
     }
 
     /// The main task of the supervisor's thread: waits for the shutdown, and carries it out.
-    pub(super) async fn run_until_shutdown(&self) -> Outcome {
+    pub(super) async fn run_until_shutdown(&self) -> ShutdownResult {
         self.shutdown.wake_supervisor.notified().await;
         let limit = self.settings.shutdown_timeout;
         let drain = async {
@@ -128,14 +128,18 @@ impl Engine {
 
 pub(super) struct Watchdog {
     begun: blocking::Receiver<()>,
-    publish: watch::Sender<Option<Outcome>>,
+    publish: watch::Sender<Option<ShutdownResult>>,
     limit: Duration,
 }
 
 impl Watchdog {
     /// Blocks until the shutdown begins, then publishes how it ended. Each of the `threads` sends
     /// one of the `outcomes`.
-    pub(super) fn run(self, threads: Vec<JoinHandle<()>>, outcomes: &blocking::Receiver<Outcome>) {
+    pub(super) fn run(
+        self,
+        threads: Vec<JoinHandle<()>>,
+        outcomes: &blocking::Receiver<ShutdownResult>,
+    ) {
         let _ = self.begun.recv();
         self.publish.send_replace(Some(self.join(threads, outcomes)));
     }
@@ -143,8 +147,8 @@ impl Watchdog {
     fn join(
         &self,
         threads: Vec<JoinHandle<()>>,
-        outcomes: &blocking::Receiver<Outcome>,
-    ) -> Outcome {
+        outcomes: &blocking::Receiver<ShutdownResult>,
+    ) -> ShutdownResult {
         let (started, mut all) = (Instant::now(), Ok(()));
         loop {
             match outcomes.recv_timeout(self.limit.saturating_sub(started.elapsed())) {

@@ -19,7 +19,7 @@ use tokio::{
 use super::{
     Clock, Engine, Settings, Supervisor,
     clock::Time,
-    shutdown::{Outcome, Shutdown, StopOnDrop},
+    shutdown::{ShutdownResult, ShutdownState, StopOnDrop},
     timers,
     worker::{self, Worker},
 };
@@ -52,7 +52,7 @@ pub(crate) async fn start(
         dedicated.push(worker);
     }
 
-    let (shutdown, watchdog) = Shutdown::new(settings.shutdown_timeout);
+    let (shutdown, watchdog) = ShutdownState::new(settings.shutdown_timeout);
     let (ready, started) = oneshot::channel();
     let supervise =
         async move || match start_supervisor(settings, store, clock, dedicated, shutdown).await {
@@ -74,8 +74,8 @@ pub(crate) async fn start(
 /// Runs `main` on a thread where actors can start, and reports once all of them are dropped.
 fn spawn(
     name: &str,
-    finished: blocking::Sender<Outcome>,
-    main: impl AsyncFnOnce() -> Outcome + Send + 'static,
+    finished: blocking::Sender<ShutdownResult>,
+    main: impl AsyncFnOnce() -> ShutdownResult + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
     let (built, was_built) = blocking::sync_channel(1);
     // Built on its own thread, because a runtime cannot be dropped inside another.
@@ -98,7 +98,7 @@ async fn start_supervisor(
     store: Option<Box<dyn AnyStore>>,
     clock: Option<Clock>,
     dedicated: Vec<Worker>,
-    shutdown: Shutdown,
+    shutdown: ShutdownState,
 ) -> Result<Arc<Engine>, Error> {
     let time = Time::new(clock);
     let store = match store {

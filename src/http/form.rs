@@ -22,12 +22,12 @@ pub(crate) enum Truncation {
 /// The whole fields at the start of a request's body.
 #[derive(Default)]
 pub(crate) struct FormPrefix {
-    fields: Fields,
+    fields: FormFields,
     truncation: Option<Truncation>,
 }
 
 #[derive(Default)]
-enum Fields {
+enum FormFields {
     #[default]
     None,
     Urlencoded(Vec<u8>),
@@ -39,7 +39,7 @@ impl FormPrefix {
     pub(crate) fn urlencoded(body: &[u8], truncation: Option<Truncation>) -> Self {
         let last_separator = || body.iter().take(MAX_FORM_BYTES + 1).rposition(|it| *it == b'&');
         let whole = truncation.map_or(body.len(), |_| last_separator().unwrap_or(0));
-        Self { fields: Fields::Urlencoded(body[..whole].to_vec()), truncation }
+        Self { fields: FormFields::Urlencoded(body[..whole].to_vec()), truncation }
     }
 
     pub(crate) fn multipart(
@@ -53,15 +53,15 @@ impl FormPrefix {
         let is_whole = body.is_empty()
             || matches!(read_parts(content_type, start, &mut fields).now_or_never(), Some(Ok(())));
         let truncation = truncation.or((!is_whole).then_some(Truncation::Unreadable));
-        Self { fields: Fields::Multipart(fields), truncation }
+        Self { fields: FormFields::Multipart(fields), truncation }
     }
 
     /// The first field called `name`. An error if it may be in the part that was not read.
     pub(crate) fn field(&self, name: &str) -> Result<Option<Cow<'_, [u8]>>, Truncation> {
         let value = match &self.fields {
-            Fields::None => None,
-            Fields::Urlencoded(encoded) => query::parameter(encoded, name),
-            Fields::Multipart(fields) => {
+            FormFields::None => None,
+            FormFields::Urlencoded(encoded) => query::parameter(encoded, name),
+            FormFields::Multipart(fields) => {
                 fields.iter().find(|(found, _)| found == name).map(|(_, value)| value.into())
             }
         };
@@ -73,7 +73,7 @@ impl FormPrefix {
 
     /// Whether this is a multipart body that may have the field `name` in the part that was not read.
     pub(crate) fn is_upload_without(&self, name: &str) -> bool {
-        matches!(self.fields, Fields::Multipart(_)) && self.field(name).is_err()
+        matches!(self.fields, FormFields::Multipart(_)) && self.field(name).is_err()
     }
 }
 

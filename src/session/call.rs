@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::{
     CallKind, Session,
     call_kind::{TokenChange, Writes},
-    plan::{Plan, Response, Target},
+    plan::{Plan, ResponseState, Target},
     request_state::TokenGuard,
     view::{View, ViewUse},
 };
@@ -268,7 +268,7 @@ impl<W: Work<T>, T> SessionCall<W, T> {
         let answer = work(session)?;
         if let Some(token) = token.filter(|_| kind.renews()) {
             session.renew(token.digest())?;
-            if request.lock().planner.response == Response::Immediate {
+            if request.lock().planner.response == ResponseState::Immediate {
                 session.confirm_token();
             }
         }

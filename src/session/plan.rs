@@ -70,7 +70,7 @@ impl TokenState {
 
 /// Whether there is a response that can still carry a token.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Response {
+pub(super) enum ResponseState {
     Open,
     /// The client has each token as soon as it is issued, as a test's own browser does.
     Immediate,
@@ -135,7 +135,7 @@ pub(super) struct Planner {
     pub(super) was_renewed: bool,
     /// Counts, from 1, the parents that the request has worked on. It rises when the request ends one.
     pub(super) epoch: u32,
-    pub(super) response: Response,
+    pub(super) response: ResponseState,
     pub(super) update: TokenUpdate,
     /// The sessions of the present parent that this request created.
     pub(super) created: Vec<Serial>,
@@ -144,22 +144,22 @@ pub(super) struct Planner {
 }
 
 impl Planner {
-    pub(super) fn new(kind: ParentKind, token: TokenState, response: Response) -> Self {
+    pub(super) fn new(kind: ParentKind, token: TokenState, response: ResponseState) -> Self {
         let (created, ended) = (Vec::new(), Vec::new());
         let update = TokenUpdate::Keep;
         Self { kind, token, was_renewed: false, epoch: 1, response, update, created, ended }
     }
 
     pub(super) fn is_open(&self) -> bool {
-        self.response != Response::Closed
+        self.response != ResponseState::Closed
     }
 
     /// Whether the client can be given a new token. `for_bearer` is the denial for one that never can.
     pub(super) fn can_issue(&self, for_bearer: AccessDenied) -> Result<(), AccessDenied> {
         match self.response {
-            Response::Open | Response::Immediate => Ok(()),
-            Response::WithoutToken => Err(for_bearer),
-            Response::Closed => Err(AccessDenied::NoResponse),
+            ResponseState::Open | ResponseState::Immediate => Ok(()),
+            ResponseState::WithoutToken => Err(for_bearer),
+            ResponseState::Closed => Err(AccessDenied::NoResponse),
         }
     }
 

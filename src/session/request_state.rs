@@ -17,7 +17,7 @@ use uuid::Uuid;
 use super::{
     Sessions,
     cross_site::CrossSiteTokens,
-    plan::{CallOptions, Plan, Planner, Response, TokenState, TokenUpdate},
+    plan::{CallOptions, Plan, Planner, ResponseState, TokenState, TokenUpdate},
     view::ViewSlot,
 };
 use crate::model::{AccessDenied, Client, HashedToken, Key, Login, MAX_AGENT_BYTES, ParentKind};
@@ -88,7 +88,7 @@ impl RequestState {
         tokens: impl Iterator<Item = HashedToken>,
         client: ClientInfo,
     ) -> Arc<Self> {
-        Self::new(sessions, kind, TokenState::presenting(tokens), Response::Open, client)
+        Self::new(sessions, kind, TokenState::presenting(tokens), ResponseState::Open, client)
     }
 
     /// For a request with a bearer token, which is never replaced.
@@ -99,26 +99,26 @@ impl RequestState {
     ) -> Arc<Self> {
         let token =
             TokenState::presenting(token.into_iter().flat_map(|it| [it.as_api_token(), it]));
-        Self::new(sessions, ParentKind::Browser, token, Response::WithoutToken, client)
+        Self::new(sessions, ParentKind::Browser, token, ResponseState::WithoutToken, client)
     }
 
     /// For a client without a token that gets each new one at once, and not through a response.
     pub(crate) fn immediate(sessions: Sessions) -> Arc<Self> {
         let client = ClientInfo::default();
-        Self::new(sessions, ParentKind::Browser, TokenState::None, Response::Immediate, client)
+        Self::new(sessions, ParentKind::Browser, TokenState::None, ResponseState::Immediate, client)
     }
 
     /// For the app's own code, which has no response.
     pub(super) fn by_id(sessions: Sessions, parent: Uuid) -> Arc<Self> {
         let (token, client) = (TokenState::ById(parent), ClientInfo::default());
-        Self::new(sessions, ParentKind::Browser, token, Response::Closed, client)
+        Self::new(sessions, ParentKind::Browser, token, ResponseState::Closed, client)
     }
 
     pub(super) fn new(
         sessions: Sessions,
         kind: ParentKind,
         token: TokenState,
-        response: Response,
+        response: ResponseState,
         client: ClientInfo,
     ) -> Arc<Self> {
         let planner = Planner::new(kind, token, response);
@@ -179,7 +179,7 @@ impl RequestState {
     /// The response is about to be sent. `None` while a call may still change one of its tokens.
     pub(crate) fn close(&self) -> Option<TokenUpdate> {
         let close = |locked: &mut Locked| {
-            locked.planner.response = Response::Closed;
+            locked.planner.response = ResponseState::Closed;
             locked.view.clear();
             !locked.is_changing_token
         };

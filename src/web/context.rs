@@ -64,7 +64,6 @@ impl RequestContext {
             request_state: OnceCell::new(),
             selected: OnceCell::new(),
             is_plain_http: Cell::new(false),
-
             is_closed: Cell::new(false),
             was_used_inside: Cell::new(false),
         });

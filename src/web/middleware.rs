@@ -35,7 +35,7 @@ use crate::{
     session::TokenUpdate,
 };
 
-type Outcome<B> = actix_web::Result<ServiceResponse<B>>;
+type Handled<B> = actix_web::Result<ServiceResponse<B>>;
 
 /// Gives the routes of an `App` or a `Scope` their [`Session`](crate::Session), and carries the
 /// token. A route that does not extract the session costs no lookup and keeps its headers.
@@ -179,7 +179,7 @@ where
             let form = body::peek_form(&mut request).await;
             respond(&*inner, config, form, request).await
         });
-        Responding { stage: Stage::Waiting { rest } }
+        Responding { stage: ResponseStage::Waiting { rest } }
     }
 }
 
@@ -190,7 +190,7 @@ fn respond<S: Service<ServiceRequest>, B>(
     request: ServiceRequest,
 ) -> Responding<S::Future, B> {
     let context = CloseOnDrop(RequestContext::begin(config, form, request.request()));
-    Responding { stage: Stage::Handling { handler: inner.call(request), context } }
+    Responding { stage: ResponseStage::Handling { handler: inner.call(request), context } }
 }
 
 /// The client may go before there is a response, while a task still holds its session.
@@ -207,28 +207,28 @@ impl Drop for CloseOnDrop {
 pin_project! {
     pub struct Responding<F, B> {
         #[pin]
-        stage: Stage<F, B>,
+        stage: ResponseStage<F, B>,
     }
 }
 
 pin_project! {
     /// The usual request allocates no future.
-    #[project = StageProjection]
-    enum Stage<F, B> {
+    #[project = ResponseStageProjection]
+    enum ResponseStage<F, B> {
         Handling { #[pin] handler: F, context: CloseOnDrop },
-        Waiting { rest: LocalBoxFuture<'static, Outcome<B>> },
+        Waiting { rest: LocalBoxFuture<'static, Handled<B>> },
     }
 }
 
-impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
-    type Output = Outcome<B>;
+impl<F: Future<Output = Handled<B>>, B: 'static> Future for Responding<F, B> {
+    type Output = Handled<B>;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<B>> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Handled<B>> {
         let mut stage = self.project().stage;
         loop {
             let (outcome, context) = match stage.as_mut().project() {
-                StageProjection::Waiting { rest } => return rest.as_mut().poll(cx),
-                StageProjection::Handling { handler, context } => {
+                ResponseStageProjection::Waiting { rest } => return rest.as_mut().poll(cx),
+                ResponseStageProjection::Handling { handler, context } => {
                     (ready!(handler.poll(cx)), context.0.clone())
                 }
             };
@@ -240,7 +240,7 @@ impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
                 let outgoing = context.close_when_settled().await;
                 finish(context, outgoing, outcome)
             });
-            stage.set(Stage::Waiting { rest });
+            stage.set(ResponseStage::Waiting { rest });
         }
     }
 }
@@ -248,8 +248,8 @@ impl<F: Future<Output = Outcome<B>>, B: 'static> Future for Responding<F, B> {
 fn finish<B>(
     context: Rc<RequestContext>,
     outgoing: TokenUpdate,
-    mut outcome: Outcome<B>,
-) -> Outcome<B> {
+    mut outcome: Handled<B>,
+) -> Handled<B> {
     if let (Ok(response), Some(outer)) = (&outcome, &context.outer) {
         let mut extensions = response.request().extensions_mut();
         extensions.insert(outer.clone());

@@ -47,7 +47,6 @@ impl Transport {
         &self,
         request: &RequestState,
         update: &TokenUpdate,
-
         headers: &mut HeaderMap,
     ) {
         match self {
@@ -72,7 +71,6 @@ fn send_cookie(
     regular: &Cookie,
     request: &RequestState,
     update: &TokenUpdate,
-
     headers: &mut HeaderMap,
 ) {
     let mut set = |cookie: &Cookie, token| {

@@ -146,8 +146,7 @@ fn logged_in_at(key: &str) -> Parent {
 }
 
 #[test]
-fn an_old_token_opens_the_other_sessions_until_the_new_one_is_presented_and_repeats_only_that_login()
- {
+fn a_pending_login_leaves_the_old_token_the_other_sessions_and_a_repeat_of_that_login() {
     let (pending, on_parent) = (logged_in_at("admin"), logged_in_at(""));
     let mut confirmed = pending.clone();
     call(&mut confirmed, secret(SECOND), "shop", |_| ());

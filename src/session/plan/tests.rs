@@ -7,7 +7,7 @@ const LOGIN: CallKind = Renew(Renewal::Login(None));
 const CHILD: Serial = 7;
 
 fn fresh(token: TokenState) -> Planner {
-    Planner::new(ParentKind::Browser, token, Response::Open)
+    Planner::new(ParentKind::Browser, token, ResponseState::Open)
 }
 
 fn without_token() -> Planner {
@@ -43,7 +43,7 @@ fn ended_parent() -> Planner {
 }
 
 fn responded(planner: Planner) -> Planner {
-    Planner { response: Response::Closed, ..planner }
+    Planner { response: ResponseState::Closed, ..planner }
 }
 
 /// The plan for a call on a child, in words.

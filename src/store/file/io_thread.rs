@@ -29,7 +29,7 @@ const BATCH_CALLS: usize = 1_024;
 
 pub(super) type ReplySender<T> = oneshot::Sender<Result<T, FileError>>;
 
-pub(super) enum Request {
+pub(super) enum IoRequest {
     Read(ReadRequest),
     Update(UpdateRequest),
 }
@@ -46,7 +46,7 @@ pub(super) enum UpdateRequest {
 }
 
 enum QueueItem {
-    Request(Request, OwnedSemaphorePermit),
+    IoRequest(IoRequest, OwnedSemaphorePermit),
     Close,
 }
 
@@ -93,7 +93,7 @@ impl IoThread {
     /// Queues the call when first polled. An update then runs even if this future is dropped.
     pub(super) async fn call<T>(
         &self,
-        call: impl FnOnce(ReplySender<T>) -> Request,
+        call: impl FnOnce(ReplySender<T>) -> IoRequest,
     ) -> Result<T, FileError> {
         if self.slots.is_closed() {
             return Err(FileError::NotOpen);
@@ -101,7 +101,7 @@ impl IoThread {
         let (reply, answer) = oneshot::channel();
         let call = call(reply);
         let slots = Arc::clone(&self.slots).try_acquire_many_owned(call.slots());
-        let message = QueueItem::Request(call, slots.map_err(|_| FileError::QueueFull)?);
+        let message = QueueItem::IoRequest(call, slots.map_err(|_| FileError::QueueFull)?);
         self.queue.send(message).map_err(|_| FileError::NotOpen)?;
         answer.await.unwrap_or(Err(FileError::Stopped))
     }
@@ -142,23 +142,23 @@ fn serve(transactor: &mut Transactor, mut inbox: mpsc::UnboundedReceiver<QueueIt
         let mut written = HashSet::new();
         let mut late_reads = Vec::new();
         for message in messages.drain(..) {
-            let QueueItem::Request(call, slots) = message else {
+            let QueueItem::IoRequest(call, slots) = message else {
                 inbox.close();
                 continue;
             };
             held_slots.push(slots);
             match call {
-                Request::Update(update) => {
+                IoRequest::Update(update) => {
                     if let UpdateRequest::Commit(commit, _) = &update {
                         written.insert(commit.id);
                     }
                     updates.push(update);
                 }
                 // A read sees every commit queued before it, but waits only for those that matter.
-                Request::Read(read @ ReadRequest::Load(id, ..)) if !written.contains(&id) => {
+                IoRequest::Read(read @ ReadRequest::Load(id, ..)) if !written.contains(&id) => {
                     read.run(transactor)
                 }
-                Request::Read(read) => late_reads.push(read),
+                IoRequest::Read(read) => late_reads.push(read),
             }
         }
         if !updates.is_empty() {
@@ -198,7 +198,7 @@ fn halve_lone_claim(updates: &mut [UpdateRequest]) -> bool {
     true
 }
 
-impl Request {
+impl IoRequest {
     fn slots(&self) -> u32 {
         let bytes = match self {
             Self::Update(UpdateRequest::Commit(commit, _)) => (commit.write.iter())

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::{
     disk::LockedFile,
     error::FileError,
-    io_thread::{IoThread, ReadRequest, ReplySender, Request, UpdateRequest},
+    io_thread::{IoRequest, IoThread, ReadRequest, ReplySender, UpdateRequest},
     transactions::Transactor,
 };
 use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
@@ -49,7 +49,10 @@ impl FileStore {
         Ok(())
     }
 
-    async fn call<T>(&self, call: impl FnOnce(ReplySender<T>) -> Request) -> Result<T, StoreError> {
+    async fn call<T>(
+        &self,
+        call: impl FnOnce(ReplySender<T>) -> IoRequest,
+    ) -> Result<T, StoreError> {
         let answer = match &self.io_thread {
             Some(io_thread) => io_thread.call(call).await,
             None => Err(FileError::NotOpen),
@@ -76,23 +79,23 @@ impl Store for FileStore {
     }
 
     async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, StoreError> {
-        self.call(|reply| Request::Read(ReadRequest::Load(id, known, reply))).await
+        self.call(|reply| IoRequest::Read(ReadRequest::Load(id, known, reply))).await
     }
 
     async fn commit(&self, commit: Commit) -> Result<Committed, StoreError> {
-        self.call(|reply| Request::Update(UpdateRequest::Commit(commit, reply))).await
+        self.call(|reply| IoRequest::Update(UpdateRequest::Commit(commit, reply))).await
     }
 
     async fn claim_due(&self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Request::Update(UpdateRequest::Claim(now, limit, reply))).await
+        self.call(|reply| IoRequest::Update(UpdateRequest::Claim(now, limit, reply))).await
     }
 
     async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Request::Read(ReadRequest::Find(login.to_owned(), reply))).await
+        self.call(|reply| IoRequest::Read(ReadRequest::Find(login.to_owned(), reply))).await
     }
 
     async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        self.call(|reply| Request::Read(ReadRequest::List(after, limit, reply))).await
+        self.call(|reply| IoRequest::Read(ReadRequest::List(after, limit, reply))).await
     }
 
     async fn close(&self) -> Result<(), StoreError> {

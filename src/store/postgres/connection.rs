@@ -15,7 +15,7 @@ use super::{
     direct,
     failure::{Failure, describe},
     layout::Layout,
-    request::{Kind, Parameter, Request},
+    query::{Kind, Parameter, Query},
 };
 
 /// How long a server gets to take a last message.
@@ -28,12 +28,12 @@ const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; \
 /// Dropping it closes its socket.
 pub(super) struct Connection {
     pub(super) client: Client,
-    route: Route,
+    pooling: PoolingMode,
     task: JoinSet<Result<(), Error>>,
     tls: MakeRustlsConnect,
 }
 
-enum Route {
+enum PoolingMode {
     /// To the server itself, which keeps these statements.
     Direct(Vec<(Kind, Statement)>),
     /// Through a pooler. Nothing is left on the server between statements.
@@ -51,20 +51,20 @@ impl Connection {
         let mut task = JoinSet::new();
         task.spawn(socket);
         let is_direct = direct::tune(&client).await?;
-        let route = if is_direct { Route::Direct(Vec::new()) } else { Route::Pooled };
-        Ok(Self { client, route, task, tls })
+        let pooling = if is_direct { PoolingMode::Direct(Vec::new()) } else { PoolingMode::Pooled };
+        Ok(Self { client, pooling, task, tls })
     }
 
-    /// Runs `requests`, which are all of `kind`, as one statement.
+    /// Runs `queries`, which are all of `kind`, as one statement.
     pub(super) async fn execute(
         &mut self,
         layout: &Layout,
         kind: Kind,
-        requests: &[Request],
+        queries: &[Query],
     ) -> Result<Vec<Row>, Failure> {
-        let parameters = kind.parameters(requests.iter());
-        let rows = match &mut self.route {
-            Route::Direct(prepared) if kind.is_batched() => {
+        let parameters = kind.parameters(queries.iter());
+        let rows = match &mut self.pooling {
+            PoolingMode::Direct(prepared) if kind.is_batched() => {
                 let statement = match prepared.iter().find(|(of_kind, _)| *of_kind == kind) {
                     Some((_, statement)) => statement.clone(),
                     None => {
@@ -90,10 +90,10 @@ impl Connection {
         let client = &self.client;
         let typed: Vec<_> =
             parameters.iter().map(|one| (erase(one), one.of_type.clone())).collect();
-        if !matches!(self.route, Route::PooledAndIsolated) {
+        if !matches!(self.pooling, PoolingMode::PooledAndIsolated) {
             match client.query_typed(sql, &typed).await {
                 Err(error) if error.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {
-                    self.route = Route::PooledAndIsolated;
+                    self.pooling = PoolingMode::PooledAndIsolated;
                 }
                 answer => return Ok(answer?),
             }

@@ -11,12 +11,12 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{
     connection::Connection,
     failure::{Failure, describe},
-    settings::{Server, Settings},
+    settings::{ConnectOptions, Server},
     tls::Mode,
 };
 
 pub(super) struct Connector {
-    settings: Settings,
+    settings: ConnectOptions,
     tls: MakeRustlsConnect,
     /// The server that last took a connection, which is tried first.
     primary: AtomicUsize,
@@ -24,7 +24,7 @@ pub(super) struct Connector {
 
 impl Connector {
     pub(super) fn new(url: &str, root_pem: Option<&[u8]>) -> Result<Self, String> {
-        let mut settings = Settings::parse(url)?;
+        let mut settings = ConnectOptions::parse(url)?;
         settings.tls.require_if_root_is_named(root_pem.is_some());
         let tls = (settings.tls.connector(root_pem))
             .map_err(|fault| format!("TLS for PostgreSQL cannot be set up: {fault}"))?;
@@ -33,7 +33,7 @@ impl Connector {
 
     /// Tries each address of each server until one takes writes.
     pub(super) async fn connect(&self) -> Result<Connection, Failure> {
-        let Settings { servers, connect_timeout, .. } = &self.settings;
+        let ConnectOptions { servers, connect_timeout, .. } = &self.settings;
         let (first, mut faults) = (self.primary.load(Relaxed), Vec::new());
         for (place, server) in servers.iter().enumerate().cycle().skip(first).take(servers.len()) {
             let mut note = |fault: String| faults.push(format!("{server}: {fault}"));

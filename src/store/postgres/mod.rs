@@ -1,6 +1,6 @@
 //! The store on PostgreSQL.
 //!
-//! A call becomes a `request`, the `pool` sends the requests that wait together as one statement on
+//! A call becomes a `query`, the `pool` sends the queries that wait together as one statement on
 //! a `connection`, and `records` reads the answer. Each statement is a transaction of its own, so a
 //! pooler may run each on another connection.
 
@@ -10,8 +10,8 @@ mod direct;
 mod failure;
 mod layout;
 mod pool;
+mod query;
 mod records;
-mod request;
 mod settings;
 mod store;
 mod tls;

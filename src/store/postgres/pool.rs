@@ -1,8 +1,8 @@
-//! A thread that owns the connections, and sends the requests that wait together as one statement.
+//! A thread that owns the connections, and sends the queries that wait together as one statement.
 //!
 //! No connection belongs to a caller's runtime, so none dies with a worker. Reads and writes have a
 //! queue and connections each, so that no read waits for a disk or a standby. A connection runs one
-//! statement at a time, and a request waits only while all connections of its queue are busy.
+//! statement at a time, and a query waits only while all connections of its queue are busy.
 
 use std::{collections::VecDeque, iter, thread, time::Duration};
 
@@ -23,7 +23,7 @@ use super::{
     connector::Connector,
     failure::Failure,
     layout::Layout,
-    request::{Kind, Request},
+    query::{Kind, Query},
 };
 
 /// Callers beyond this many wait for room, until their store timeout.
@@ -37,16 +37,16 @@ const SET_UP_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Answer = Result<Vec<Row>, Failure>;
 
-struct Job {
-    request: Request,
+struct QueuedQuery {
+    query: Query,
     kind: Kind,
     reply: oneshot::Sender<Answer>,
 }
 
 /// Dropping it ends the thread.
 pub(super) struct Pool {
-    reads: mpsc::Sender<Job>,
-    writes: mpsc::Sender<Job>,
+    reads: mpsc::Sender<QueuedQuery>,
+    writes: mpsc::Sender<QueuedQuery>,
     closing: watch::Sender<()>,
 }
 
@@ -81,11 +81,11 @@ impl Pool {
         Ok(Self { reads, writes, closing })
     }
 
-    /// Sends `request` once, and returns its rows.
-    pub(super) async fn send(&self, request: Request) -> Answer {
-        let (kind, (reply, answer)) = (request.kind(), oneshot::channel());
+    /// Sends `query` once, and returns its rows.
+    pub(super) async fn send(&self, query: Query) -> Answer {
+        let (kind, (reply, answer)) = (query.kind(), oneshot::channel());
         let queue = if kind.writes() { &self.writes } else { &self.reads };
-        let queued = queue.send(Job { request, kind, reply }).await;
+        let queued = queue.send(QueuedQuery { query, kind, reply }).await;
         queued.map_err(|_| Failure::Refused("the store is closed".into()))?;
         answer.await.unwrap_or_else(|_| Err(Failure::Lost("its thread stopped".into())))
     }
@@ -130,7 +130,7 @@ impl Database {
     /// Serves one queue with at most `size` connections, until it is closed and empty.
     async fn serve(
         &self,
-        mut queue: mpsc::Receiver<Job>,
+        mut queue: mpsc::Receiver<QueuedQuery>,
         size: usize,
         mut idle: Vec<Connection>,
         mut closing: watch::Receiver<()>,
@@ -155,7 +155,7 @@ impl Database {
                     None => idle.clear(),
                 },
                 _ = closing.changed(), if !queue.is_closed() => queue.close(),
-                Some(job) = queue.recv(), if running.len() < size => waiting.push_back(job),
+                Some(queued) = queue.recv(), if running.len() < size => waiting.push_back(queued),
                 else => break,
             }
         }
@@ -163,10 +163,14 @@ impl Database {
     }
 
     /// Returns the connection if it is fit for another statement.
-    async fn answer(&self, batch: Vec<Job>, idle: Option<Connection>) -> Option<Connection> {
+    async fn answer(
+        &self,
+        batch: Vec<QueuedQuery>,
+        idle: Option<Connection>,
+    ) -> Option<Connection> {
         let kind = batch.first()?.kind;
-        let (requests, mut replies): (Vec<_>, Vec<_>) =
-            batch.into_iter().map(|job| (job.request, job.reply)).unzip();
+        let (queries, mut replies): (Vec<_>, Vec<_>) =
+            batch.into_iter().map(|queued| (queued.query, queued.reply)).unzip();
         let connection = match idle {
             Some(connection) => Ok(connection),
             None => Box::pin(self.connector.connect()).await,
@@ -189,7 +193,7 @@ impl Database {
         };
         let answer = tokio::select! {
             biased;
-            answer = connection.execute(&self.layout, kind, &requests) => Some(answer),
+            answer = connection.execute(&self.layout, kind, &queries) => Some(answer),
             () = abandoned => None,
         };
         let Some(answer) = answer else {
@@ -202,27 +206,29 @@ impl Database {
     }
 }
 
-/// Takes the oldest job that has a caller, and those that can share its statement.
-fn take_batch(waiting: &mut VecDeque<Job>) -> Vec<Job> {
-    let (mut batch, mut changed, mut bytes) = (Vec::<Job>::new(), Vec::new(), 0);
+/// Takes the oldest query that has a caller, and those that can share its statement.
+fn take_batch(waiting: &mut VecDeque<QueuedQuery>) -> Vec<QueuedQuery> {
+    let (mut batch, mut changed, mut bytes) = (Vec::<QueuedQuery>::new(), Vec::new(), 0);
     for _ in 0..waiting.len() {
-        let Some(job) = waiting.pop_front().filter(|job| !job.reply.is_closed()) else { continue };
-        let change = job.request.change();
+        let Some(queued) = waiting.pop_front().filter(|queued| !queued.reply.is_closed()) else {
+            continue;
+        };
+        let change = queued.query.change();
         let fits = batch.first().is_none_or(|first| {
-            (first.kind == job.kind && job.kind.is_batched())
+            (first.kind == queued.kind && queued.kind.is_batched())
                 && (batch.len() < BATCH_REQUESTS && bytes < BATCH_BYTES)
                 // A statement may change a row only once.
                 && change.is_none_or(|(id, _)| !changed.contains(&id))
         });
         if !fits {
-            waiting.push_back(job);
+            waiting.push_back(queued);
             continue;
         }
         if let Some((id, size)) = change {
             changed.push(id);
             bytes += size;
         }
-        batch.push(job);
+        batch.push(queued);
     }
     batch
 }
@@ -235,7 +241,7 @@ fn distribute(answer: Answer, replies: Vec<oneshot::Sender<Answer>>) {
             let index =
                 usize::try_from(row.try_get::<_, i64>(0)?).ok().and_then(|n| n.checked_sub(1));
             let share = index.and_then(|index| shares.get_mut(index));
-            share.ok_or_else(|| Failure::Lost("a row answers no request".into()))?.push(row);
+            share.ok_or_else(|| Failure::Lost("a row answers no query".into()))?.push(row);
         }
         Ok(shares)
     });

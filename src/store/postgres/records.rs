@@ -9,10 +9,10 @@ use tokio::time::sleep;
 use tokio_postgres::{Row, types::FromSqlOwned};
 use uuid::Uuid;
 
-use super::{failure::Failure, pool::Pool, request::Request};
+use super::{failure::Failure, pool::Pool, query::Query};
 use crate::store::{Commit, Committed, Loaded, StoreError, Version};
 
-/// How often a request is sent again after its connection failed.
+/// How often a query is sent again after its connection failed.
 const RESENDS: usize = 2;
 /// The pauses of a commit whose record another transaction holds, doubling from one to the other.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
@@ -24,25 +24,25 @@ pub(super) struct Records {
 }
 
 impl Records {
-    /// For requests that do no harm if they run twice.
-    async fn rows(&self, request: Request) -> Result<Vec<Row>, Failure> {
+    /// For queries that do no harm if they run twice.
+    async fn rows(&self, query: Query) -> Result<Vec<Row>, Failure> {
         for _ in 0..RESENDS {
-            match self.pool.send(request.clone()).await {
+            match self.pool.send(query.clone()).await {
                 Err(Failure::Lost(_) | Failure::Unserved(_)) => {}
                 answer => return answer,
             }
         }
-        self.pool.send(request).await
+        self.pool.send(query).await
     }
 
-    /// For requests whose answer is one value.
-    pub(super) async fn value<T: FromSqlOwned>(&self, request: Request) -> Result<T, Failure> {
-        let rows = self.rows(request).await?;
+    /// For queries whose answer is one value.
+    pub(super) async fn value<T: FromSqlOwned>(&self, query: Query) -> Result<T, Failure> {
+        let rows = self.rows(query).await?;
         Ok(rows.first().ok_or_else(Failure::read_only)?.try_get(1)?)
     }
 
     pub(super) async fn load(&self, id: Uuid, known: Option<Version>) -> Result<Loaded, Failure> {
-        let rows = self.rows(Request::Load(id, known)).await?;
+        let rows = self.rows(Query::Load(id, known)).await?;
         let first = rows.first().ok_or_else(Failure::read_only)?;
         let Some(version) = first.try_get::<_, Option<i64>>(1)?.map(version) else {
             return Ok(Loaded::Missing);
@@ -82,7 +82,7 @@ impl Records {
     async fn settle(&self, commit: Arc<Commit>, in_doubt: &mut bool) -> Result<Committed, Failure> {
         let (mut resends, mut pause) = (0..RESENDS, FIRST_PAUSE);
         loop {
-            match self.pool.send(Request::Commit(Arc::clone(&commit))).await {
+            match self.pool.send(Query::Commit(Arc::clone(&commit))).await {
                 Ok(rows) if !rows.is_empty() => return Ok(Committed::Applied),
                 Ok(_) => {}
                 Err(failure) => {
@@ -124,7 +124,7 @@ impl Records {
 
     /// `None` if the record is gone, or its history does not reach back to the commit.
     async fn was_applied(&self, commit: &Commit) -> Result<Option<bool>, Failure> {
-        let numbers: Vec<i64> = self.value(Request::Versions(commit.id)).await?;
+        let numbers: Vec<i64> = self.value(Query::Versions(commit.id)).await?;
         let had = |wanted: Version| numbers.iter().any(|number| version(*number) == wanted);
         if commit.write.as_ref().is_some_and(|write| had(write.version)) {
             return Ok(Some(true));

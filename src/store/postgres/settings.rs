@@ -11,7 +11,7 @@ use tokio_postgres::{
 
 use super::{
     tls::{Mode, TlsSettings},
-    url::{self, Options},
+    url::{self, RawOptions},
 };
 
 const DEFAULT_PORT: u16 = 5432;
@@ -20,7 +20,7 @@ const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Shorter than the time after which common gateways forget a silent connection.
 const DEFAULT_KEEPALIVE_IDLE: Duration = Duration::from_secs(60);
 
-pub(super) struct Settings {
+pub(super) struct ConnectOptions {
     pub(super) servers: Vec<Server>,
     /// All that the driver needs except the server and the TLS mode.
     pub(super) driver: Config,
@@ -49,7 +49,7 @@ impl fmt::Display for Server {
     }
 }
 
-impl Settings {
+impl ConnectOptions {
     pub(super) fn parse(text: &str) -> Result<Self, String> {
         let options = url::parse(text).map_err(String::from);
         let settings = options.and_then(|options| Self::read(Reader(options)));
@@ -178,7 +178,7 @@ fn read_tls(options: &mut Reader) -> Result<TlsSettings, String> {
 const SWITCH: [(&str, bool); 2] = [("0", false), ("1", true)];
 
 /// Reading an option removes it, so those that are left are unknown.
-struct Reader(Options);
+struct Reader(RawOptions);
 
 impl Reader {
     /// An empty value stands for the default.

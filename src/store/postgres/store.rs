@@ -1,4 +1,4 @@
-//! The public type: its settings, and the [`Store`] calls as requests.
+//! The public type: its settings, and the [`Store`] calls as queries.
 
 use std::{fmt, time::SystemTime};
 
@@ -8,8 +8,8 @@ use super::{
     connector::Connector,
     layout::Layout,
     pool::{Database, Pool},
+    query::Query,
     records::Records,
-    request::Request,
 };
 use crate::store::{Commit, Committed, Loaded, Sharing, Store, StoreError, Version};
 
@@ -139,23 +139,23 @@ impl Store for PostgresStore {
     }
 
     async fn claim_due(&self, now: SystemTime, limit: usize) -> Result<Vec<Uuid>, StoreError> {
-        Ok(self.records()?.value(Request::Claim(now, limit)).await?)
+        Ok(self.records()?.value(Query::Claim(now, limit)).await?)
     }
 
     async fn find_by_login(&self, login: &str) -> Result<Vec<Uuid>, StoreError> {
         // A login's 32 hexadecimal digits are stored as a `uuid`.
         let Ok(login) = Uuid::try_parse(login) else { return Ok(Vec::new()) };
-        Ok(self.records()?.value(Request::Find(login)).await?)
+        Ok(self.records()?.value(Query::Find(login)).await?)
     }
 
     async fn list(&self, after: Option<Uuid>, limit: usize) -> Result<Vec<Uuid>, StoreError> {
         let from = after.map_or(Some(0), |id| id.as_u128().checked_add(1));
         let Some(from) = from.map(Uuid::from_u128) else { return Ok(Vec::new()) };
-        Ok(self.records()?.value(Request::List(from, limit)).await?)
+        Ok(self.records()?.value(Query::List(from, limit)).await?)
     }
 
     async fn now(&self) -> Result<SystemTime, StoreError> {
-        Ok(self.records()?.value(Request::Now).await?)
+        Ok(self.records()?.value(Query::Now).await?)
     }
 
     async fn close(&self) -> Result<(), StoreError> {

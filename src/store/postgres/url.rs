@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use percent_encoding::percent_decode_str;
 
 /// Values by the name of their option. A name holds only ASCII letters, digits, `_`, `-` and `.`.
-pub(super) type Options = BTreeMap<String, String>;
+pub(super) type RawOptions = BTreeMap<String, String>;
 
 type Parsed<T> = Result<T, &'static str>;
 
@@ -17,7 +17,7 @@ const NOT_A_PAIR: &str = "it is neither a `postgres://` URL nor a list of `name=
                           put a value that has spaces in single quotes";
 
 /// Of two values for one option, the later one stands.
-pub(super) fn parse(text: &str) -> Parsed<Options> {
+pub(super) fn parse(text: &str) -> Parsed<RawOptions> {
     let text = text.trim();
     let url = ["postgres://", "postgresql://"].iter().find_map(|scheme| text.strip_prefix(scheme));
     let options = url.map_or_else(|| parse_pairs(text), parse_url)?;
@@ -32,7 +32,7 @@ pub(super) fn parse(text: &str) -> Parsed<Options> {
     Ok(options)
 }
 
-fn parse_url(url: &str) -> Parsed<Options> {
+fn parse_url(url: &str) -> Parsed<RawOptions> {
     let (location, query) = url.split_once('?').unwrap_or((url, ""));
     let (authority, database) = location.split_once('/').unwrap_or((location, ""));
     let (login, servers) = authority.rsplit_once('@').unwrap_or(("", authority));
@@ -48,7 +48,7 @@ fn parse_url(url: &str) -> Parsed<Options> {
 
     let servers = servers.split(',').map(split_port).collect::<Parsed<Vec<_>>>()?;
     let (hosts, ports): (Vec<_>, Vec<_>) = servers.into_iter().unzip();
-    let mut options = Options::new();
+    let mut options = RawOptions::new();
     for (name, value) in [
         ("user", user),
         ("password", password),
@@ -85,8 +85,8 @@ fn decode(text: &str) -> Parsed<String> {
     decoded.map(Into::into).map_err(|_| "it has percent-encoded bytes that are not UTF-8")
 }
 
-fn parse_pairs(mut text: &str) -> Parsed<Options> {
-    let mut options = Options::new();
+fn parse_pairs(mut text: &str) -> Parsed<RawOptions> {
+    let mut options = RawOptions::new();
     while !text.is_empty() {
         let (name, rest) = text.split_once('=').ok_or(NOT_A_PAIR)?;
         let name = Some(name.trim_end()).filter(|name| is_name(name)).ok_or(NOT_A_PAIR)?;

@@ -74,13 +74,16 @@ impl Diff<'_> {
     fn write_live(self, step: &StepContext<'_>, access_times: AccessTimes) -> Option<Write> {
         let (policy, parent) = (step.policy, &*self.parent);
         let lags = |data: &SessionData| lag(data) > parent.idle_timeout(data, policy) / LAG_DIVISOR;
-        let reindex = match access_times {
+        let saves_access_times = match access_times {
             AccessTimes::Lagging => parent.sessions().any(|(_, data)| lags(data)),
             AccessTimes::All => has_unsaved_access_times(parent),
             AccessTimes::Swept => true,
-        } || (step.changed && !same_heads(self.stored, parent))
-            // Other nodes must learn the timeouts that now hold, and the due time moves with them.
- || self.stored.former_timeouts.is_some();
+        };
+        // Other nodes must learn the timeouts that now hold, and the due time moves with them.
+        let has_new_timeouts = self.stored.former_timeouts.is_some();
+        let reindex = saves_access_times
+            || has_new_timeouts
+            || (step.changed && !same_heads(self.stored, parent));
         if !reindex && !step.changed {
             return None;
         }

@@ -101,7 +101,7 @@ impl fmt::Debug for Bridge {
 const IDENTITY: &str = "actix_identity.user_id";
 
 /// New values by name; `None` removes.
-type Changes = Vec<(String, Option<Box<RawValue>>)>;
+type RawChanges = Vec<(String, Option<Box<RawValue>>)>;
 
 /// The `Session` of one version of actix-session.
 trait ForeignSession {
@@ -112,7 +112,7 @@ trait ForeignSession {
     fn fill(&self, attributes: &Attributes);
 
     /// Found by comparing. The status cannot tell: filling sets `Changed`, and `update` does not.
-    fn changes_since(&self, filled: &Attributes) -> serde_json::Result<Changes>;
+    fn changes_since(&self, filled: &Attributes) -> serde_json::Result<RawChanges>;
 
     fn status_after_handler(&self) -> Status;
 }
@@ -206,7 +206,7 @@ impl Snapshot {
 }
 
 /// A renewal that sets attributes is taken for a login, which those attributes tell from others.
-fn fingerprint(changes: &Changes) -> Option<Fingerprint> {
+fn fingerprint(changes: &RawChanges) -> Option<Fingerprint> {
     let set =
         changes.iter().filter_map(|(name, value)| Some([name.as_str(), value.as_ref()?.get()]));
     let mut set: Vec<_> = set.collect();

@@ -5,7 +5,7 @@ use actix_session_0_12::{Session, SessionExt, SessionStatus};
 use actix_web::dev::ServiceRequest;
 use serde_json::{Value, value::to_raw_value};
 
-use super::{Changes, ForeignSession, Status};
+use super::{ForeignSession, RawChanges, Status};
 use crate::model::Attributes;
 
 impl ForeignSession for Session {
@@ -21,7 +21,7 @@ impl ForeignSession for Session {
         }
     }
 
-    fn changes_since(&self, filled: &Attributes) -> serde_json::Result<Changes> {
+    fn changes_since(&self, filled: &Attributes) -> serde_json::Result<RawChanges> {
         let entries = self.entries();
         let removed = (filled.iter())
             .filter(|(name, json)| !entries.contains_key(*name) && read(json).is_some())

@@ -32,7 +32,7 @@ pub(super) struct Journal(mpsc::Sender<oneshot::Sender<History>>);
 #[derive(Clone, Default)]
 pub(super) struct History {
     pub(super) counts: VecDeque<Count>,
-    pub(super) events: VecDeque<Entry>,
+    pub(super) events: VecDeque<LoggedEvent>,
 }
 
 #[derive(Clone, Serialize)]
@@ -44,14 +44,14 @@ pub(super) struct Count {
 
 /// An event without the attributes of the session.
 #[derive(Clone, Serialize)]
-pub(super) struct Entry {
+pub(super) struct LoggedEvent {
     at: Millis,
     kind: EventKind,
     id: SessionId,
     reason: Option<EndReason>,
 }
 
-impl From<Event> for Entry {
+impl From<Event> for LoggedEvent {
     fn from(event: Event) -> Self {
         let at = to_millis(event.time());
         Self { at, kind: event.kind(), id: event.id().clone(), reason: event.reason() }

@@ -22,7 +22,7 @@ use uuid::Uuid;
 use self::journal::Journal;
 use crate::{Error, ErrorKind, Sessions, model::Serial};
 
-type Guard = dyn Fn(HttpRequest, InspectorAction) -> LocalBoxFuture<'static, actix_web::Result<()>>
+type Authorize = dyn Fn(HttpRequest, InspectorAction) -> LocalBoxFuture<'static, actix_web::Result<()>>
     + Send
     + Sync;
 type NameFilter = dyn Fn(&str) -> bool + Send + Sync;
@@ -34,7 +34,7 @@ type NameFilter = dyn Fn(&str) -> bool + Send + Sync;
 pub struct Inspector {
     sessions: Sessions,
     path: String,
-    guard: Arc<Guard>,
+    guard: Arc<Authorize>,
     shows_value: Arc<NameFilter>,
     journal: Journal,
 }
@@ -98,7 +98,7 @@ impl Sessions {
 
 #[derive(Deserialize)]
 struct ViewQuery {
-    inspect: Option<Part>,
+    inspect: Option<Resource>,
     #[serde(default, rename = "inspect_find")]
     find: String,
     #[serde(rename = "inspect_after")]
@@ -107,7 +107,7 @@ struct ViewQuery {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Part {
+enum Resource {
     Script,
     Style,
     Data,
@@ -134,9 +134,9 @@ impl Inspector {
         let query: ViewQuery = parse(&request)?;
         Ok(match query.inspect {
             None => page::html(request.query_string()),
-            Some(Part::Script) => page::script(),
-            Some(Part::Style) => page::style(),
-            Some(Part::Data) => {
+            Some(Resource::Script) => page::script(),
+            Some(Resource::Style) => page::style(),
+            Some(Resource::Data) => {
                 check_origin(&request)?;
                 self.data(&query).await?
             }

@@ -1,7 +1,7 @@
-//! What the store asks of the server, and the statement and parameters for each kind of request.
+//! What the store asks of the server, and the statement and parameters for each kind of query.
 //!
 //! Ids, names and values travel as parameters, never as SQL. Each row of an answer starts with the
-//! place of its request in the batch, counted from 1. A read gives at least one row, except on a
+//! place of its query in the batch, counted from 1. A read gives at least one row, except on a
 //! standby, to which a pooler may have switched without closing the connection.
 
 use std::{
@@ -53,7 +53,7 @@ impl ToSql for Parameter<'_> {
 }
 
 #[derive(Clone)]
-pub(super) enum Request {
+pub(super) enum Query {
     Load(Uuid, Option<Version>),
     Commit(Arc<Commit>),
     /// A record's version, and those before it.
@@ -86,7 +86,7 @@ impl Kind {
         matches!(self, Self::Create | Self::Update | Self::Remove | Self::Delete | Self::Claim)
     }
 
-    /// Whether its statement takes any number of requests.
+    /// Whether its statement takes any number of queries.
     pub(super) fn is_batched(self) -> bool {
         matches!(self, Self::Load | Self::Create | Self::Update | Self::Remove | Self::Delete)
     }
@@ -116,28 +116,28 @@ impl Kind {
         })
     }
 
-    /// For requests of this kind, of which there is one unless it [is batched](Self::is_batched).
+    /// For queries of this kind, of which there is one unless it [is batched](Self::is_batched).
     pub(super) fn parameters<'a>(
         self,
-        requests: impl Iterator<Item = &'a Request>,
+        queries: impl Iterator<Item = &'a Query>,
     ) -> Vec<Parameter<'a>> {
         let count = |limit: usize| parameter(i64::try_from(limit).unwrap_or(i64::MAX), Type::INT8);
         let time = |time: SystemTime| parameter(whole_millis(time), Type::TIMESTAMPTZ);
         let mut columns = Columns::default();
-        for request in requests {
-            match *request {
-                Request::Load(id, known) => columns.push_record(id, known),
-                Request::Commit(ref commit) => columns.push_commit(commit),
-                Request::Versions(id) | Request::Find(id) => {
+        for query in queries {
+            match *query {
+                Query::Load(id, known) => columns.push_record(id, known),
+                Query::Commit(ref commit) => columns.push_commit(commit),
+                Query::Versions(id) | Query::Find(id) => {
                     return vec![parameter(id, Type::UUID)];
                 }
-                Request::List(from, limit) => {
+                Query::List(from, limit) => {
                     return vec![parameter(from, Type::UUID), count(limit)];
                 }
-                Request::Claim(now, limit) => {
+                Query::Claim(now, limit) => {
                     return vec![time(now), count(limit), time(whole_millis(now) + CLAIM)];
                 }
-                Request::Now => return Vec::new(),
+                Query::Now => return Vec::new(),
             }
         }
         let mut parameters = columns.into_parameters();
@@ -148,7 +148,7 @@ impl Kind {
     }
 }
 
-impl Request {
+impl Query {
     pub(super) fn kind(&self) -> Kind {
         match self {
             Self::Load(..) => Kind::Load,
@@ -177,7 +177,7 @@ impl Request {
     }
 }
 
-/// A batch as the arrays `$1` to `$10`: six with an item for each request, four for each field.
+/// A batch as the arrays `$1` to `$10`: six with an item for each query, four for each field.
 #[derive(Default)]
 struct Columns<'a> {
     ids: Vec<Uuid>,
