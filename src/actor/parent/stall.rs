@@ -59,12 +59,22 @@ impl ParentActor {
         }
         match result {
             Ok(()) => self.note_admitted(&mut reads.envelopes),
-            Err(error) => mem::take(&mut reads).fail(&error),
+            Err(error) => {
+                mem::take(&mut reads).fail(&error);
+                // The commit has failed too. Those that waited would only wait out another timeout.
+                if matches!(self.state, State::Failed(_)) {
+                    mem::take(&mut self.next).fail(&error);
+                }
+            }
         }
         let jobs: Vec<_> = reads.envelopes.into_iter().map(Envelope::into_job).collect();
         self.advance(self.mailbox.engine.now());
         jobs.into_iter().for_each(Job::finish);
         Poll::Ready(())
+    }
+
+    pub(super) fn is_overtaking(&self) -> bool {
+        self.stall.as_ref().is_some_and(|stall| matches!(stall.copy, RecordCopy::Reading(_)))
     }
 
     fn start_overtaking(&mut self) {

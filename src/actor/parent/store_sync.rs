@@ -39,6 +39,8 @@ impl ParentActor {
             State::Cached(record) => {
                 (is_done || self.mailbox.is_drained()) && has_unsaved_access_times(&record.parent)
             }
+            // Those reads will show whether the store still answers any.
+            State::Failed(_) if self.is_overtaking() => return false,
             State::Failed(_) => false,
             State::InMemory(_) | State::Syncing(_) | State::Exited => return false,
         };

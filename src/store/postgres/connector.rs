@@ -51,7 +51,7 @@ impl Connector {
             }
         }
         faults.dedup();
-        Err(Failure::Refused(format!("cannot connect to {}", faults.join("; nor to "))))
+        Err(Failure::Unreachable(format!("cannot connect to {}", faults.join("; nor to "))))
     }
 
     async fn log_in(

@@ -14,6 +14,8 @@ use crate::store::StoreError;
 pub(super) enum Failure {
     /// It was not sent, or was rolled back.
     Refused(String),
+    /// It was not sent, since no server took a connection.
+    Unreachable(String),
     /// It changed nothing, and may work on a new connection.
     Unserved(String),
     /// The connection broke, so it may have been committed, or may yet be.
@@ -47,7 +49,9 @@ impl From<Error> for Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Refused(cause) | Self::Unserved(cause) => write!(f, "PostgreSQL: {cause}"),
+            Self::Refused(cause) | Self::Unreachable(cause) | Self::Unserved(cause) => {
+                write!(f, "PostgreSQL: {cause}")
+            }
             Self::Lost(cause) => write!(f, "the connection to PostgreSQL failed: {cause}"),
         }
     }

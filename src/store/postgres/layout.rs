@@ -79,7 +79,8 @@ impl Layout {
                 let cause = created.err().map(|error| describe(&error)).unwrap_or_default();
                 return Err(format!(
                     "PostgreSQL has no table {table} and cannot create the tables: {cause}; \
-                     `PostgresStore::migration_sql` gives the SQL to run as another user"
+                     `PostgresStore::migration_sql` gives the SQL to run as another user, and \
+                     `PostgresStore::schema` finds tables outside the `search_path`"
                 ));
             }
             created = self.create(client).await;

@@ -14,7 +14,7 @@ use futures_util::{
 use tokio::{
     runtime,
     sync::{mpsc, oneshot, watch},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tokio_postgres::Row;
 
@@ -28,11 +28,14 @@ use super::{
 
 /// Callers beyond this many wait for room, until their store timeout.
 const QUEUE: usize = 1024;
-const BATCH_REQUESTS: usize = 128;
+const BATCH_QUERIES: usize = 128;
 /// A batch takes no further commit once it holds this much.
 const BATCH_BYTES: usize = 1 << 20;
 /// How long a statement may run after its last caller has left, before its connection counts as hung.
 const ABANDON_AFTER: Duration = Duration::from_millis(500);
+/// It is under the default store timeout, so that the log gets the cause and not just a timeout.
+const RECONNECT_FOR: Duration = Duration::from_secs(1);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 const SET_UP_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Answer = Result<Vec<Row>, Failure>;
@@ -81,8 +84,21 @@ impl Pool {
         Ok(Self { reads, writes, closing })
     }
 
-    /// Sends `query` once, and returns its rows.
+    /// Sends `query` once, and returns its rows. It waits a moment for a server that is restarting.
     pub(super) async fn send(&self, query: Query) -> Answer {
+        let give_up_at = Instant::now() + RECONNECT_FOR;
+        loop {
+            match self.try_send(query.clone()).await {
+                Err(Failure::Unreachable(_)) if Instant::now() < give_up_at => {
+                    sleep(RECONNECT_PAUSE).await;
+                }
+                Err(Failure::Unreachable(cause)) => return Err(Failure::Refused(cause)),
+                answer => return answer,
+            }
+        }
+    }
+
+    async fn try_send(&self, query: Query) -> Answer {
         let (kind, (reply, answer)) = (query.kind(), oneshot::channel());
         let queue = if kind.writes() { &self.writes } else { &self.reads };
         let queued = queue.send(QueuedQuery { query, kind, reply }).await;
@@ -216,7 +232,7 @@ fn take_batch(waiting: &mut VecDeque<QueuedQuery>) -> Vec<QueuedQuery> {
         let change = queued.query.change();
         let fits = batch.first().is_none_or(|first| {
             (first.kind == queued.kind && queued.kind.is_batched())
-                && (batch.len() < BATCH_REQUESTS && bytes < BATCH_BYTES)
+                && (batch.len() < BATCH_QUERIES && bytes < BATCH_BYTES)
                 // A statement may change a row only once.
                 && change.is_none_or(|(id, _)| !changed.contains(&id))
         });

@@ -11,8 +11,7 @@ pub(super) type RawOptions = BTreeMap<String, String>;
 
 type Parsed<T> = Result<T, &'static str>;
 
-const STRAY_AT: &str =
-    "it has an `@` out of place; percent-encode any `@`, `/` or `?` in the user and the password";
+const STRAY_AT: &str = "it has an `@` out of place; percent-encode any `@`, `/` or `?` in the user, the password and the options";
 const NOT_A_PAIR: &str = "it is neither a `postgres://` URL nor a list of `name=value`; \
                           put a value that has spaces in single quotes";
 

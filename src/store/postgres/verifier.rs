@@ -47,13 +47,17 @@ impl Authorities {
     }
 }
 
-/// rustls has no words for a self-signed certificate that is not among the roots.
+/// rustls names no remedy, and has no words for a self-signed certificate that is not among the roots.
 fn explain(error: Error) -> Error {
     match error {
         Error::InvalidCertificate(CertificateError::Other(cause)) => Error::General(format!(
             "the server's certificate is not trusted ({cause}); if it is self-signed, name it in \
              `sslrootcert`"
         )),
+        Error::InvalidCertificate(CertificateError::UnknownIssuer) => Error::General(
+            "the server's certificate is from an unknown authority; name that in `sslrootcert`"
+                .into(),
+        ),
         error => error,
     }
 }

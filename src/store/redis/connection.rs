@@ -242,10 +242,11 @@ async fn connect(
     let stream = endpoint.dial().await.map_err(|error| format!("cannot connect: {error}"))?;
     let config =
         AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(QUEUE);
-    let (socket, driver) = MultiplexedConnection::new_with_config(settings, stream, config)
-        .await
-        .map_err(|error| format!("cannot log in: {error}"))?;
-    Ok((socket, driver))
+    MultiplexedConnection::new_with_config(settings, stream, config).await.map_err(|error| {
+        let may_expect_tls = error.is_io_error() && !endpoint.uses_tls();
+        let hint = if may_expect_tls { " (does it expect TLS, with rediss://?)" } else { "" };
+        format!("cannot log in: {error}{hint}")
+    })
 }
 
 const NO_ANSWER: &str = "no answer";

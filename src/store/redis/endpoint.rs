@@ -116,20 +116,32 @@ impl Endpoint {
         };
         match tls.connect(name, socket).await {
             Ok(stream) => Ok(Box::new(stream)),
-            Err(error) if is_wrong_name(&error) => Err(io::Error::other(format!(
-                "TLS failed: {error}; `RedisStore::tls_server_name` sets the name to expect"
-            ))),
-            Err(error) => Err(io::Error::other(format!("TLS failed: {error}"))),
+            Err(error) => Err(io::Error::other(format!("TLS failed: {error}{}", remedy(&error)))),
         }
     }
 }
 
-fn is_wrong_name(error: &io::Error) -> bool {
-    use rustls::CertificateError::{NotValidForName, NotValidForNameContext};
-    matches!(
-        error.get_ref().and_then(|inner| inner.downcast_ref()),
-        Some(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }))
-    )
+/// What to do about a certificate that was refused, to follow the error.
+fn remedy(error: &io::Error) -> &'static str {
+    use rustls::CertificateError::{
+        BadSignature, NotValidForName, NotValidForNameContext, Other, UnknownIssuer,
+    };
+    let Some(rustls::Error::InvalidCertificate(fault)) =
+        error.get_ref().and_then(|inner| inner.downcast_ref())
+    else {
+        return "";
+    };
+    match fault {
+        NotValidForName | NotValidForNameContext { .. } => {
+            "; `RedisStore::tls_server_name` sets the name to expect"
+        }
+        UnknownIssuer | BadSignature => "; give its authority to `RedisStore::root_certificates`",
+        Other(_) => {
+            "; a self-signed certificate must be made with `basicConstraints=CA:FALSE`, and given \
+             to `RedisStore::root_certificates`"
+        }
+        _ => "",
+    }
 }
 
 /// The settings for `rediss://`. Certificates and the key are PEM.

@@ -76,7 +76,9 @@ impl ServerUrl {
 fn check_password_is_encoded(text: &str) -> Result<(), String> {
     let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
     let is_before_at = |mark| rest.split_once(mark).is_some_and(|(_, after)| after.contains('@'));
-    let (mark, encoded) = if text.contains('#') {
+    let (mark, encoded) = if text.ends_with("#insecure") {
+        return Err("`#insecure` is not supported; see `RedisStore::root_certificates`".into());
+    } else if text.contains('#') {
         ('#', "%23")
     } else if is_before_at('?') {
         ('?', "%3F")

@@ -74,6 +74,26 @@ async fn a_hung_redis_gives_503_and_spares_other_routes_and_the_cookie() {
 }
 
 #[tokio::test]
+async fn a_read_that_queued_behind_a_hung_write_and_a_hung_read_fails_with_them() {
+    let (_redis, proxy, server) = node_behind_proxy().await;
+    let browser = browser(&server).await;
+    proxy.set(Flow::Hung);
+    let read_after = async |millis| {
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+        browser.get("/attr/n?uiid=a").await
+    };
+    let earlier = async {
+        let answers = tokio::join!(browser.post("/incr/n?uiid=a"), read_after(200));
+        // A read that began a wait of its own would now succeed.
+        proxy.set(Flow::Open);
+        answers
+    };
+    let ((write, first), queued) = tokio::join!(earlier, read_after(400));
+    assert_eq!([write.status, first.status, queued.status], [503; 3]);
+    wait_for_recovery(&browser).await;
+}
+
+#[tokio::test]
 async fn a_stopped_redis_gives_503_without_its_address_until_it_is_back() {
     let mut redis = Redis::with_config("appendonly yes\nappendfsync always").await;
     let server = node(&redis.url()).await;

@@ -82,14 +82,16 @@ async fn nodes_that_start_at_once_make_the_tables_once_for_each_schema_and_prefi
 async fn after_a_migration_the_documented_grants_are_enough() {
     let postgres = Postgres::start().await;
     postgres.query("CREATE USER shop");
-    let store = || PostgresStore::new(postgres.url() + "?user=shop").schema("sessions");
+    let as_shop = || PostgresStore::new(postgres.url() + "?user=shop");
+    let store = || as_shop().schema("sessions");
     let error = refusal(store()).await;
     assert_says(&error, "permission denied");
     assert_says(&error, "migration_sql");
 
-    postgres.query(&store().migration_sql().unwrap());
-    let grants = DOCS.lines().filter(|line| line.starts_with("GRANT "));
-    postgres.query(&grants.collect::<String>());
+    for block in DOCS.split("```sql").skip(1) {
+        postgres.query(block.split("```").next().unwrap());
+    }
+    assert_says(&refusal(as_shop()).await, "PostgresStore::schema");
     let sessions = Sessions::builder().store(store()).start().await.unwrap();
     let session = sessions.create().await.unwrap();
     session.insert("n", 1).await.unwrap();
@@ -106,5 +108,5 @@ async fn after_a_migration_the_documented_grants_are_enough() {
 
 #[test]
 fn the_docs_show_the_migration() {
-    assert!(DOCS.contains(&PostgresStore::new("").migration_sql().unwrap()));
+    assert!(DOCS.contains(&PostgresStore::new("").schema("sessions").migration_sql().unwrap()));
 }

@@ -10,6 +10,7 @@ use harness::{
     process::wait_for,
     proxy::{Flow, Proxy},
 };
+use tokio::net::TcpListener;
 
 use super::support::{
     OURS, OpenTransaction, assert_says, node, node_behind_proxy, refusal, wait_for_recovery,
@@ -84,6 +85,23 @@ async fn the_next_request_works_after_the_server_closed_the_connections() {
         assert_eq!(increment(&old).await, expected);
         assert_eq!(counter(&old).await, Some(expected));
     }
+}
+
+#[tokio::test]
+async fn a_request_outlasts_a_server_that_turns_a_few_connections_away() {
+    let (postgres, proxy, server) = node_behind_proxy().await;
+    let browser = browser(&server).await;
+    let starting = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    proxy.retarget(starting.local_addr().unwrap().port());
+    proxy.cut();
+    let restart = async move {
+        for _ in 0..4 {
+            starting.accept().await.unwrap();
+        }
+        proxy.retarget(postgres.port());
+        (postgres, proxy)
+    };
+    assert_eq!(tokio::join!(counter(&browser), restart).0, Some(1));
 }
 
 #[tokio::test]

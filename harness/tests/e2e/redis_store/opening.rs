@@ -85,10 +85,13 @@ async fn tls_needs_trust_in_both_directions() {
     let at = |host| RedisStore::new(format!("rediss://{host}:{}", redis.port()));
     let trusting = |host| at(host).root_certificates(certificates.authority());
 
-    assert_refused(at("127.0.0.1").root_certificates(strangers.authority()), "TLS failed").await;
+    assert_refused(at("127.0.0.1").root_certificates(strangers.authority()), "root_certificates")
+        .await;
     assert_refused(trusting("localhost"), "TLS failed").await;
     assert_refused(trusting("127.0.0.1"), "client certificate").await;
     assert_refused(RedisStore::new(redis.url()), "expect TLS").await;
+    assert_refused(RedisStore::new(redis.url()).credentials("shop", "secret"), "expect TLS").await;
+    assert_refused(RedisStore::new("rediss://127.0.0.1/#insecure"), "`#insecure` is not").await;
     assert_refused(at("127.0.0.1").root_certificates("text"), "not a certificate").await;
     let bad_key = trusting("127.0.0.1").client_certificate(certificates.certificate(), "secret");
     assert_refused(bad_key, "not a private key").await;
