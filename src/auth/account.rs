@@ -3,22 +3,17 @@
 //! A login keeps a hash of the stamps that its accounts had. Each check of the login compares that
 //! with the present ones, and ends the login if they differ or an account is gone.
 //!
-//! Invariant: a cached answer never ends a login. The realm is asked again first.
+//! Invariant: nothing cached ends a login. The realm is asked again, and the login is read after
+//! that, since it may have made the change itself meanwhile.
 
 use std::{any::Any, fmt, iter, sync::Arc};
 
-use super::{
-    Auth, Grants, Principal, Subject, cache::RequestAccounts, establish::fingerprint_of,
-    subject::login_needed,
-};
+use super::{Auth, Grants, Principal, Subject, cache::RequestAccounts};
 use crate::{
     EndReason, Error, ErrorKind,
-    model::{Fingerprint, Login, Millis, Proof, Renewal},
+    model::{Fingerprint, Login},
     session::CallKind,
 };
-
-/// How long a login outlives a new stamp while it changes its account, in case its node dies.
-const LONGEST_CHANGE: Millis = 60_000;
 
 /// An account as it is now, from [`Realm::account`](super::Realm::account).
 #[derive(Clone, Default)]
@@ -130,14 +125,7 @@ impl Auth {
             AccountState::Unchecked => lookup == Lookup::Grants,
             AccountState::Gone => false,
         };
-        if let Some(known) = known.as_ref().filter(|known| !lacks_grants(known)) {
-            return Ok(known.clone());
-        }
-        let asking = async {
-            let state = match known {
-                Some(known) => known,
-                None => realms.account(principal).await?,
-            };
+        let with_grants = async |state| {
             if !lacks_grants(&state) {
                 return Ok(state);
             }
@@ -145,9 +133,13 @@ impl Auth {
                 if let AccountState::Present(account) = state { account } else { Account::new() };
             Ok(AccountState::Present(account.grants(realms.grants(principal).await?)))
         };
-        let state = match cache {
-            Some(cache) => cache.fill(principal, now(), asking).await?,
-            None => asking.await?,
+        let asking = async { with_grants(realms.account(principal).await?).await };
+        let state = match (known, cache) {
+            (Some(known), _) if !lacks_grants(&known) => return Ok(known),
+            (Some(known), Some(cache)) => cache.add_grants(principal, with_grants(known)).await?,
+            (Some(known), None) => with_grants(known).await?,
+            (None, Some(cache)) => cache.fill(principal, now(), asking).await?,
+            (None, None) => asking.await?,
         };
         if let Some(request) = request.filter(|_| !matches!(state, AccountState::Unchecked)) {
             request.insert(self, principal, state.clone());
@@ -155,7 +147,7 @@ impl Auth {
         Ok(state)
     }
 
-    fn has_stamp_of(&self, login: &Login, accounts: Accounts) -> bool {
+    pub(super) fn has_stamp_of(&self, login: &Login, accounts: Accounts) -> bool {
         accounts.stamp.is_none()
             || accounts.stamp == login.stamp
             || self.0.sessions.engine().now() < login.is_changing_until
@@ -214,7 +206,19 @@ impl Subject {
             Some(accounts) if login.stamp.is_none() => {
                 (true, self.restamp(login, accounts.stamp).await)
             }
-            _ => (false, self.login_session().end_and_forget(EndReason::Revoked).await),
+            accounts => match self.read_again(login).await {
+                Ok(Some(held))
+                    if accounts.is_some_and(|accounts| {
+                        held.stamp != login.stamp || self.auth.has_stamp_of(&held, accounts)
+                    }) =>
+                {
+                    return Ok(true);
+                }
+                Ok(Some(_)) => {
+                    (false, self.login_session().end_and_forget(EndReason::Revoked).await)
+                }
+                gone => (false, gone.map(drop)),
+            },
         };
         // The answer stands, and the next request tries again.
         if let Err(error) = outcome {
@@ -223,17 +227,35 @@ impl Subject {
         Ok(is_valid)
     }
 
-    async fn accounts_of(&self, login: &Login, lookup: Lookup) -> Result<Option<Accounts>, Error> {
+    /// The login as its session holds it now, on any node.
+    async fn read_again(&self, login: &Login) -> Result<Option<Arc<Login>>, Error> {
+        let session = self.login_session();
+        let session = if login.is_authenticated() { session } else { session.remembered() };
+        // Unlike a read, this kind of call always asks a shared store.
+        let (session, kind) = (session.passive(), CallKind::WriteIfPresent);
+        let held = session.call_or(kind, |it| Ok(it.login().cloned()), |_| Ok(None)).await?;
+        Ok(held.filter(|held| held.id == login.id))
+    }
+
+    pub(super) async fn accounts_of(
+        &self,
+        login: &Login,
+        lookup: Lookup,
+    ) -> Result<Option<Accounts>, Error> {
         self.auth.accounts(&login.principal, &login.aliases, lookup, self.request_accounts()).await
     }
 
-    async fn restamp(&self, login: &Login, stamp: Option<Fingerprint>) -> Result<(), Error> {
+    pub(super) async fn restamp(
+        &self,
+        login: &Login,
+        stamp: Option<Fingerprint>,
+    ) -> Result<(), Error> {
         self.update_login(login, move |held| (held.stamp, held.is_changing_until) = (stamp, 0))
             .await
     }
 
     /// Changes the login in every place that holds it.
-    async fn update_login(
+    pub(super) async fn update_login(
         &self,
         login: &Login,
         change: impl Fn(&mut Login) + Copy + Send + 'static,
@@ -245,73 +267,6 @@ impl Subject {
             Some(updated)
         };
         self.session.sessions().update_logins(login.principal.name(), update).await
-    }
-
-    /// Runs `change`, which may give the account another [stamp](Account::stamp), as a new password
-    /// does. If it succeeds and the stamp is new, this login stays under new cookies, and the
-    /// account's other logins and API tokens end.
-    ///
-    /// The change should take less than a minute.
-    ///
-    /// # Errors
-    /// What `change` returns. `Unauthenticated` unless the subject is authenticated and has the
-    /// account's present stamp; `change` has not run then. `OutcomeUnknown` if it has run, and this
-    /// login could not be kept.
-    pub async fn change_account<T, E: From<Error>>(
-        &self,
-        change: impl Future<Output = Result<T, E>>,
-    ) -> Result<T, E> {
-        let (login, before) = self.require_current_login().await?;
-        // Or a parallel request of this browser could end the login between the change and its stamp.
-        let until = self.session.sessions().engine().now().saturating_add(LONGEST_CHANGE);
-        // A parallel change may have set a newer stamp or mark. Neither step undoes those.
-        let mark = move |held: &mut Login| {
-            (held.stamp, held.is_changing_until) = (held.stamp.or(before), until);
-        };
-        let unmark = move |held: &mut Login| {
-            if held.is_changing_until == until {
-                held.is_changing_until = 0;
-            }
-        };
-        self.update_login(&login, mark).await?;
-        let answer = change.await;
-        if answer.is_ok() {
-            let following = self.follow_change(&login, before).await;
-            following.map_err(|error| error.after_change("the change of the account"))?;
-        } else if let Err(error) = self.update_login(&login, unmark).await {
-            tracing::debug!(login = %login.id, %error, "a login stays marked as changing");
-        }
-        answer
-    }
-
-    /// The authenticated login and its accounts' stamp, checked with the realm now. A client can hold
-    /// a request open, so what that was told at its start may be long out of date.
-    pub(super) async fn require_current_login(
-        &self,
-    ) -> Result<(Arc<Login>, Option<Fingerprint>), Error> {
-        let login = self.require_authenticated().await?.login;
-        let accounts = self.accounts_of(&login, Lookup::Fresh).await?;
-        let is_current =
-            |it: &Accounts| login.stamp.is_none() || self.auth.has_stamp_of(&login, *it);
-        let stamp = accounts.filter(is_current).ok_or_else(login_needed)?.stamp;
-        Ok((login, stamp))
-    }
-
-    async fn follow_change(&self, login: &Login, before: Option<Fingerprint>) -> Result<(), Error> {
-        login.identities().for_each(|principal| self.auth.invalidate_grants(principal));
-        let after = self.accounts_of(login, Lookup::Fresh).await?.map_or(before, |it| it.stamp);
-        self.restamp(login, after).await?;
-        if after == before {
-            return Ok(());
-        }
-        // At once, since a login without a stamp would take the new one for its own.
-        self.revoke_all_but(login).await?;
-        if login.proof != Proof::Token && self.session.request_state().can_renew().is_ok() {
-            // If the response is lost, logging in with the new password finds the session again.
-            let renewal = Renewal::Login(Some(fingerprint_of(&login.principal)));
-            self.login_session().call(CallKind::Renew(renewal), |_| Ok(())).await?;
-        }
-        Ok(())
     }
 
     /// The value that the realm gave as the [`user`](Account::user) of the principal in effect,

@@ -96,6 +96,26 @@ impl AccountCache {
         Ok(account)
     }
 
+    /// Waits for an `answer` in which only the grants are new, and adds those to the account's entry.
+    /// The entry keeps its expiry, since the rest of it is no newer than before.
+    pub(super) async fn add_grants(
+        &self,
+        principal: &Principal,
+        answer: impl Future<Output = Result<AccountState, Error>>,
+    ) -> Result<AccountState, Error> {
+        let invalidations = self.state().invalidations;
+        let account = answer.await?;
+        let mut state = self.state();
+        if state.invalidations == invalidations
+            && let Some(entry) = state.entries.get_mut(principal)
+            && let (AccountState::Present(kept), AccountState::Present(new)) =
+                (&mut entry.account, &account)
+        {
+            kept.grants.clone_from(&new.grants);
+        }
+        Ok(account)
+    }
+
     pub(super) fn invalidate(&self, principal: &Principal) {
         let mut state = self.state();
         state.invalidations += 1;

@@ -22,8 +22,7 @@ use super::{
 use crate::{
     EndReason, Error, ErrorKind, Session,
     model::{
-        AccessDenied, Fingerprint, FirstFactor, Login, LoginRole, Millis, Proof, Renewal,
-        SessionMut, to_millis,
+        Fingerprint, FirstFactor, Login, LoginRole, Millis, Proof, Renewal, SessionMut, to_millis,
     },
     session::CallKind,
 };
@@ -60,6 +59,7 @@ impl Checked {
             proof: self.proof,
             stamp: self.stamp,
             is_changing_until: 0,
+            covers_children: false,
         }
     }
 }
@@ -146,11 +146,13 @@ impl Subject {
     ) -> Result<Identity, Error> {
         let (session, request) = (self.login_session(), self.session.request_state());
         self.check_can_log_in(remember)?;
-        let (principal, completes) = (&checked.principal, checked.completes);
-        let fingerprint = fingerprint_of(principal);
-        let held = Previous::find(&session, in_session(principal, completes)).await?;
+        let (completes, covers_children) =
+            (checked.completes, self.auth.0.login_on == LoginOn::Parent);
+        let mut login = Login { covers_children, ..checked.into_login(Uuid::nil(), &session) };
+        let principal = &login.principal;
+        let held = Previous::find(&session, in_session(&login, completes)).await?;
         let remembered = match request.remember_me() {
-            Some(_) => match Previous::find(&session.remembered(), fingerprint).await {
+            Some(_) => match Previous::find(&session.remembered(), login.fingerprint()).await {
                 Err(error) if remember == Remember::No && !error.is_retryable() => None,
                 found => found?,
             },
@@ -158,12 +160,12 @@ impl Subject {
         };
         let mut previous = held.iter().chain(&remembered);
         let is_continued =
-            previous.clone().any(|it| it.login.principal == *principal && !it.login.is_link());
-        let id = match previous.find(|previous| previous.is_repeated) {
+            previous.clone().any(|it| it.login.is_continued_by(&login) && !it.login.is_link());
+        login.id = match previous.find(|previous| previous.is_repeated) {
             Some(repeated) => repeated.login.id,
             None => self.auth.check_cap(principal, CapSlot::inherited_if(is_continued)).await?,
         };
-        let login = checked.into_login(id, &session);
+        login.authenticated = session.sessions().engine().now();
         let new = NewLogin {
             subject: self.clone(),
             session,
@@ -186,13 +188,9 @@ impl Subject {
     }
 }
 
-pub(super) fn fingerprint_of(principal: &Principal) -> Fingerprint {
-    Fingerprint::of(["principal", principal.realm(), principal.name()])
-}
-
 /// A login that needed a second factor can be repeated only with one.
-fn in_session(principal: &Principal, completes: Option<Uuid>) -> Fingerprint {
-    completes.map_or_else(|| fingerprint_of(principal), |_| second_factor::fingerprint())
+fn in_session(login: &Login, completes: Option<Uuid>) -> Fingerprint {
+    completes.map_or_else(|| login.fingerprint(), |_| second_factor::fingerprint())
 }
 
 impl NewLogin {
@@ -214,10 +212,9 @@ impl NewLogin {
     /// Returns its place under the cap, and whether it turned out to be a repeat.
     async fn install(&mut self) -> Result<(CapSlot, bool), Error> {
         let (new, remembered) = (self.login.clone(), self.remembered.clone());
-        let children_share_it = self.subject.auth.0.login_on == LoginOn::Parent;
         let completes = self.completes;
         self.session.unlink();
-        let kind = CallKind::Renew(Renewal::Login(Some(in_session(&new.principal, completes))));
+        let kind = CallKind::Renew(Renewal::Login(Some(in_session(&new, completes))));
         let installing = self.session.call(kind, move |session| {
             if completes.is_some() && completes != session.first_factor().map(|first| first.id) {
                 return Err(second_factor::none_pending());
@@ -227,11 +224,12 @@ impl NewLogin {
             let repeated = own.filter(|_| session.is_repeat());
             // Only one of several logins may inherit a place under the cap. So the place of a
             // remembered login is passed on in the remember-me parent alone.
-            let inherits = repeated.is_some() || own.is_some_and(|it| it.remembered_in().is_none());
+            let inherits = own.is_some_and(|it| {
+                it.is_continued_by(&new) && (repeated.is_some() || it.remembered_in().is_none())
+            });
             let (id, role) = repeated.map_or((new.id, new.role), |it| (it.id, it.role));
             let (login, remembered) = (Login { id, role, ..new.clone() }, remembered.as_ref());
-            let ended =
-                session.log_in(login, remembered.map(|it| &*it.login), children_share_it)?;
+            let ended = session.log_in(login, remembered.map(|it| &*it.login))?;
             session.change_transient(|transient| {
                 let completed = transient.first_factor.take().filter(|_| completes.is_some());
                 transient.first_factor =
@@ -247,10 +245,11 @@ impl NewLogin {
 
     async fn complete(&mut self, mut slot: CapSlot) -> Result<(), Error> {
         let remembered = self.remembered.clone();
-        let own = remembered.as_ref().filter(|it| it.login.principal == self.login.principal);
+        let own = remembered.as_ref().filter(|it| it.login.is_continued_by(&self.login));
         if self.remember == Remember::Yes || own.is_some() {
             let until = own.filter(|_| self.remember == Remember::No).and_then(|own| own.expires);
-            let replaced = self.remember(until).await?;
+            let proved = self.login.fingerprint();
+            let replaced = self.session.remember(&mut self.login, proved, until).await?;
             if own.zip(replaced).is_some_and(|(own, replaced)| own.login.id == replaced.id) {
                 slot = CapSlot::Inherited;
             }
@@ -266,23 +265,6 @@ impl NewLogin {
         previous.dedup_by_key(|login| login.id);
         self.session.sessions().end_logins(&previous, EndReason::Revoked, None).await?;
         self.subject.auth.enforce_cap(&self.login, slot).await
-    }
-
-    /// Returns the login that was remembered before.
-    async fn remember(&mut self, until: Option<Millis>) -> Result<Option<Arc<Login>>, Error> {
-        let (parent, replaced) = self
-            .session
-            .remember(self.login.clone(), fingerprint_of(&self.login.principal), until)
-            .await?;
-        self.login.role = LoginRole::Authenticated { remembered_in: Some(parent) };
-        let (id, role) = (self.login.id, self.login.role);
-        // It also shows that no logout came in between, which would have missed the remembered login.
-        let noting = self.session.call(CallKind::WriteIfPresent, move |session| {
-            let held = session.login().filter(|held| held.id == id);
-            let held = held.ok_or(AccessDenied::Ended(EndReason::Revoked))?;
-            session.set_login(Some(Login { role, ..Login::clone(held) }))
-        });
-        noting.await.map(|()| replaced)
     }
 
     /// Takes back as much of a failed login as it can. The caller has the error to report.

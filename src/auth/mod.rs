@@ -52,6 +52,7 @@
 //! ```
 
 mod account;
+mod account_change;
 mod cache;
 mod cap;
 mod establish;

@@ -112,7 +112,8 @@ impl Subject {
     /// Revokes every login of the real principal but this one, and returns how many there were.
     ///
     /// If this login is remembered, its remember-me cookie is replaced, so that a stolen copy stops
-    /// working too. Where there is no response to carry a cookie, it is no longer remembered.
+    /// working too. Where there is no response to carry a cookie, it is no longer remembered. The
+    /// same holds if a second request comes with the old cookie, since that may be the thief's.
     ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated.

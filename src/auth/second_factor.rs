@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::{Credentials, Identity, Principal, Remember, Subject, establish::Checked};
 use crate::{
     Error, ErrorKind,
-    model::{Fingerprint, FirstFactor, Millis, Proof, Renewal},
+    model::{Fingerprint, FirstFactor, Millis, Proof, Renewal, SessionMut},
     session::CallKind,
 };
 
@@ -158,6 +158,11 @@ impl Subject {
         self.check_can_log_in(remember)?;
         let (Checked { principal, aliases, stamp, .. }, limits) =
             (checked, self.auth.0.second_factor);
+        // The token has proved this already, and a renewal would end the session with its data.
+        let is_same = |first: &FirstFactor| first.principal == principal && first.stamp == stamp;
+        if self.before_lost_response(is_same).await?.is_some() {
+            return Ok(LoginStep::SecondFactor(principal));
+        }
         let first = FirstFactor {
             id: Uuid::new_v4(),
             principal: principal.clone(),
@@ -169,7 +174,7 @@ impl Subject {
             attempts_left: limits.attempts,
             is_complete: false,
         };
-        let proved = Fingerprint::of(["first factor", principal.realm(), principal.name()]);
+        let proved = principal.fingerprint("first factor", stamp);
         let session = self.login_session();
         let storing = session.call(CallKind::Renew(Renewal::Login(Some(proved))), move |session| {
             session.change_transient(|transient| transient.first_factor = Some(first.clone()))
@@ -177,11 +182,32 @@ impl Subject {
         storing.await.map(|()| LoginStep::SecondFactor(principal))
     }
 
+    /// The first factor of a browser that has missed the response to its right code, while that
+    /// step can be repeated.
+    async fn before_lost_response(
+        &self,
+        is_wanted: impl FnOnce(&FirstFactor) -> bool,
+    ) -> Result<Option<FirstFactor>, Error> {
+        let (own, now) = (self.login_session(), self.session.sessions().engine().now());
+        let Some(last) = own.undelivered_login().await? else { return Ok(None) };
+        let first = last.transient.as_ref().and_then(|it| it.first_factor.as_ref());
+        let is_open =
+            first.is_some_and(|it| now < it.expires && it.attempts_left > 0 && is_wanted(it));
+        if !(is_open && last.proved == fingerprint() && last.session.key() == own.key()) {
+            return Ok(None);
+        }
+        let look = |session: &mut SessionMut<'_, '_>| Ok(session.first_factor().cloned());
+        last.session.call_or(CallKind::ReadForLogin(fingerprint()), look, |_| Ok(None)).await
+    }
+
     /// The principal whose login waits for a second factor here, and has attempts left.
     pub async fn pending_principal(&self) -> Result<Option<Principal>, Error> {
         let session = self.login_session();
-        let first =
+        let mut first =
             session.read_if_live(|session| session.first_factor().cloned()).await?.flatten();
+        if first.is_none() {
+            first = self.before_lost_response(|_| true).await?;
+        }
         let first =
             first.filter(|it| it.attempts_left > 0 && self.auth.0.realms.has(it.principal.realm()));
         Ok(first.map(|first| first.principal))

@@ -57,7 +57,8 @@ impl Subject {
     ///
     /// # Errors
     /// `Unauthenticated` unless the subject is authenticated. `Forbidden` if it runs as somebody
-    /// else, or is itself an API token, which could otherwise prolong its access for ever.
+    /// else, or is itself an API token, which could otherwise prolong its access for ever. `Renewed`
+    /// while a parallel [`change_account`](Self::change_account) is giving it a new stamp.
     pub async fn token(&self) -> Result<ApiTokenBuilder, Error> {
         let (login, stamp) = self.require_current_login().await?;
         if login.proof == Proof::Token || !login.assumed.is_empty() {
@@ -127,7 +128,7 @@ impl ApiTokenBuilder {
         let login = Checked { proof: Proof::Token, ..checked }.into_login(id, &session);
         let new = login.clone();
         let creating = session.call(CallKind::Write, move |session| {
-            session.log_in(new.clone(), None, false)?;
+            session.log_in(new.clone(), None)?;
             session.make_api_token(idle, limits.clone());
             Ok(())
         });

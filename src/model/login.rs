@@ -34,6 +34,13 @@ impl Principal {
         &self.name
     }
 
+    /// What a `step` of this principal's login has proved. With the `stamp` in it, the new password
+    /// never repeats a login that somebody made with the old one.
+    pub(crate) fn fingerprint(&self, step: &str, stamp: Option<Fingerprint>) -> Fingerprint {
+        let proved = Fingerprint::of([step, &self.realm, &self.name]);
+        stamp.map_or(proved, |stamp| proved.followed_by(stamp))
+    }
+
     fn bytes(&self) -> usize {
         size_of::<Self>() + self.realm.len() + self.name.len()
     }
@@ -57,6 +64,8 @@ pub(crate) struct Login {
     pub(crate) stamp: Option<Fingerprint>,
     /// Until then it may outlive a change of the stamp, because it is making that change itself.
     pub(crate) is_changing_until: Millis,
+    /// It is on a parent whose children go by it, as under `LoginOn::Parent`.
+    pub(crate) covers_children: bool,
 }
 
 /// How a login came about.
@@ -120,6 +129,20 @@ impl Login {
 
     pub(crate) fn is_link(&self) -> bool {
         matches!(self.role, LoginRole::Link { .. })
+    }
+
+    /// What its credentials have proved.
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
+        self.principal.fingerprint("principal", self.stamp)
+    }
+
+    /// Whether the `new` login takes over this one's place under the cap, and its being remembered.
+    /// A login that a new stamp has outdated has neither to pass on.
+    pub(crate) fn is_continued_by(&self, new: &Self) -> bool {
+        let is_outdated = self.aliases == new.aliases
+            && self.stamp.zip(new.stamp).is_some_and(|(old, new)| old != new)
+            && self.is_changing_until <= new.authenticated;
+        self.principal == new.principal && !is_outdated
     }
 
     /// The real principal, then its aliases.

@@ -11,7 +11,7 @@ impl Session {
     /// kept.
     ///
     /// It also works in a request that has logged out, or has revoked its own login. The message
-    /// then goes into a fresh session.
+    /// then goes into a fresh session, or is dropped if the request came with a bearer token.
     ///
     /// ```
     /// # use actix_subsession::{FlashLevel, Sessions};
@@ -31,18 +31,21 @@ impl Session {
         let add = move |session: &mut SessionMut<'_, '_>| {
             session.change_transient(|transient| transient.flashes.push(flash.clone()))
         };
-        let first_try = add.clone();
-        let adding = self.call_or(
-            CallKind::Write,
-            move |it| first_try(it).map(|()| None),
-            |denied| Ok(Some(denied)),
-        );
-        match adding.await? {
-            None => Ok(()),
-            Some(denied) => match self.successor_after_revocation(denied).await {
-                Some(fresh) => fresh.call(CallKind::Write, add).await,
-                None => Err(denied.into()),
-            },
+        let try_on = async |session: &Self| {
+            let add = add.clone();
+            let work = move |it: &mut SessionMut<'_, '_>| add(it).map(|()| None);
+            session.call_or(CallKind::Write, work, |denied| Ok(Some(denied))).await
+        };
+        let Some(mut denied) = try_on(self).await? else { return Ok(()) };
+        if let Some(fresh) = self.successor_after_revocation(denied).await {
+            let Some(again) = try_on(&fresh).await? else { return Ok(()) };
+            denied = again;
+        }
+        // The token was good when the request came, and its client has no next page.
+        let has_ended_token = self.request_state().lock().planner.epoch > 1;
+        match denied {
+            AccessDenied::InvalidBearer if has_ended_token => Ok(()),
+            denied => Err(denied.into()),
         }
     }
 

@@ -1,12 +1,19 @@
 //! A session's beginning, timeout, token and end.
 
-use std::{num::NonZeroU64, time::Duration};
+use std::{num::NonZeroU64, sync::Arc, time::Duration};
 
 use super::{CallKind, Session, call::CallError};
 use crate::{
     EndReason, Error, ErrorKind, Info,
-    model::{AccessDenied, Fingerprint, Renewal, SessionMut, millis},
+    model::{AccessDenied, Fingerprint, Renewal, SessionMut, Transient, millis},
 };
+
+/// See [`Session::undelivered_login`].
+pub(crate) struct UndeliveredLogin {
+    pub(crate) session: Session,
+    pub(crate) proved: Fingerprint,
+    pub(crate) transient: Option<Arc<Transient>>,
+}
 
 impl Session {
     /// Creates the session and its parent, unless they exist, and returns the session's metadata.
@@ -73,6 +80,24 @@ impl Session {
     pub async fn renew_for_login(&self, account: &str) -> Result<(), Error> {
         let renewal = Renewal::Login(Some(Fingerprint::of(["account", account])));
         self.call(CallKind::Renew(renewal), |session| session.start_lifetime(session.now())).await
+    }
+
+    /// The last login in the parent that the request names, if its token was never presented.
+    ///
+    /// This checks no token, so it only tells whether a repeat is worth trying. A repeat that is
+    /// tried in vain would leave the request unable to make another login.
+    pub(crate) async fn undelivered_login(&self) -> Result<Option<UndeliveredLogin>, Error> {
+        let Some(id) = self.request_state().lock().planner.token.parent() else { return Ok(None) };
+        let look = self.sessions().engine().peek(id, |parent, _| {
+            let pending = parent.pending_token()?;
+            let (key, data) = parent.sessions().find(|(_, data)| data.serial == pending.serial)?;
+            Some((key.cloned(), pending.fingerprint?, data.transient.clone()))
+        });
+        Ok(look.await?.map(|(key, proved, transient)| UndeliveredLogin {
+            session: self.relative(key),
+            proved,
+            transient,
+        }))
     }
 
     /// Ends the session for good. A parent's children end first, and the response removes the

@@ -55,6 +55,17 @@ impl TokenState {
         }
     }
 
+    /// The parent that the token names, whether or not it opens it.
+    pub(super) fn parent(&self) -> Option<Uuid> {
+        match self {
+            Self::None => None,
+            Self::Denied(DeniedToken { token, .. }) | Self::Unverified { token, .. } => {
+                Some(token.parent)
+            }
+            Self::Verified { parent, .. } | Self::ById(parent) => Some(*parent),
+        }
+    }
+
     /// Goes on to the next token after the present one opened nothing.
     fn reject(&mut self, just_renewed: bool) {
         let Self::Unverified { token, fallbacks, denied } = self else { return };

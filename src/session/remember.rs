@@ -22,7 +22,8 @@ use super::{CallKind, RequestState, Session, plan::TokenState, revoke::logins_en
 use crate::{
     EndReason, Error, ErrorKind,
     model::{
-        Fingerprint, HashedToken, Key, Login, LoginRole, Millis, ParentKind, Renewal, SessionMut,
+        AccessDenied, Fingerprint, HashedToken, Key, Login, LoginRole, Millis, ParentKind, Renewal,
+        SessionMut, to_millis,
     },
 };
 
@@ -65,21 +66,59 @@ impl Session {
         Self::new(self.request_state().add_remember_me(Vec::new()).clone(), Some(key))
     }
 
-    /// Remembers `login` under a new remember-me token, for the usual time or only `until` then.
-    /// Returns the remember-me parent's id, and the login that was remembered here before.
+    /// Remembers this session's `login` under a new remember-me token, for the usual time or only
+    /// `until` then, and gives it its new role. Returns the login that was remembered here before.
     pub(crate) async fn remember(
         &self,
-        login: Login,
-        fingerprint: Fingerprint,
+        login: &mut Login,
+        proved: Fingerprint,
         until: Option<Millis>,
-    ) -> Result<(Uuid, Option<Arc<Login>>), Error> {
-        let remembered = self.remembered();
-        let storing =
-            remembered.call(CallKind::Renew(Renewal::Login(Some(fingerprint))), move |session| {
-                let replaced = session.login().cloned();
-                session.remember(&login, until).map(|()| (session.parent().id, replaced))
-            });
-        storing.await
+    ) -> Result<Option<Arc<Login>>, Error> {
+        let (remembered, copy) = (self.remembered(), login.clone());
+        let kind = CallKind::Renew(Renewal::Login(Some(proved)));
+        let storing = remembered.call(kind, move |session| {
+            let replaced = session.login().cloned();
+            session.remember(&copy, until).map(|()| (session.parent().id, replaced))
+        });
+        let (parent, replaced) = storing.await?;
+        login.role = LoginRole::Authenticated { remembered_in: Some(parent) };
+        let (id, role) = (login.id, login.role);
+        // It also shows that no logout came in between, which would have missed the remembered login.
+        let noting = self.call(CallKind::WriteIfPresent, move |session| {
+            let held = session.login().filter(|held| held.id == id);
+            let held = held.ok_or(AccessDenied::Ended(EndReason::Revoked))?;
+            session.set_login(Some(Login { role, ..Login::clone(held) }))
+        });
+        noting.await.map(|()| replaced)
+    }
+
+    /// Does for a `login` that has come here from another site what a login does with the one that
+    /// it has `replaced`, and with the one that is remembered here. The request has `proved` only
+    /// that it holds a token, which must not count as a repeat of a login with credentials.
+    pub(super) async fn succeed_logins(
+        &self,
+        login: &Login,
+        proved: Fingerprint,
+        replaced: Option<Arc<Login>>,
+    ) -> Result<(), Error> {
+        let (request, mut ended) = (self.request_state(), Vec::from_iter(replaced));
+        if request.kind == ParentKind::Browser && request.remember_me().is_some() {
+            let look = |session: &mut SessionMut<'_, '_>| {
+                let until = session.info().and_then(|info| info.expires()).map(to_millis);
+                Ok(session.login().map(|old| (old.clone(), until, session.is_repeat())))
+            };
+            let kind = CallKind::ReadForLogin(proved);
+            if let Some((old, until, is_repeat)) =
+                self.remembered().call_or(kind, look, |_| Ok(None)).await?
+            {
+                if old.is_continued_by(login) && (is_repeat || login.remembered_in().is_none()) {
+                    self.remember(&mut login.clone(), proved, until).await?;
+                }
+                ended.push(old);
+            }
+        }
+        ended.retain(|old| old.id != login.id);
+        self.sessions().end_logins(&ended, EndReason::Revoked, None).await
     }
 
     /// Closes the remembered login `id` to every copy of the request's remember-me cookie, and
@@ -96,6 +135,7 @@ impl Session {
         if remembered.read_if_live(holds_it).await? != Some(true) {
             return Ok(None);
         }
+        // It proves nothing that a copy of the cookies lacks, so nobody may repeat it.
         let kind = CallKind::Renew(Renewal::Login(None));
         remembered.call(kind, |session| Ok(Some(session.parent().id))).await
     }

@@ -65,9 +65,7 @@ impl SessionMut<'_, '_> {
 
         match (login, self.parent.kind) {
             (Some(login), ParentKind::Remember) => self.remember(login, None)?,
-            (Some(login), ParentKind::Browser) => {
-                drop(self.log_in(login.clone(), None, self.key.is_none())?)
-            }
+            (Some(login), ParentKind::Browser) => drop(self.log_in(login.clone(), None)?),
             (None, _) => self.create()?,
         }
         if !written.is_empty() {

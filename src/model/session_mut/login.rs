@@ -25,16 +25,15 @@ impl SessionMut<'_, '_> {
     /// Puts a new login into the session, and starts its lifetime. The attributes stay unless they
     /// may be another principal's; `remembered` is who was remembered for this session.
     ///
-    /// With `children_share_it`, another principal's going also ends the children that have no login
-    /// of their own. It returns those.
+    /// If the login covers the children, another principal's going also ends those that have no
+    /// login of their own. It returns those.
     pub(crate) fn log_in(
         &mut self,
         login: Login,
         remembered: Option<&Login>,
-        children_share_it: bool,
     ) -> Result<Vec<Serial>, Error> {
-        let (at, is_own) =
-            (login.authenticated, |other: &Login| other.principal == login.principal);
+        let (at, covers_children) = (login.authenticated, login.covers_children);
+        let is_own = |other: &Login| other.principal == login.principal;
         // A child without a login may have its attributes from the parent.
         let keeps_attributes = match self.login() {
             Some(held) => is_own(held),
@@ -49,7 +48,7 @@ impl SessionMut<'_, '_> {
             self.set_login_afresh(login)?
         }
         self.start_lifetime(at)?;
-        if keeps_attributes || !children_share_it {
+        if keeps_attributes || !covers_children {
             return Ok(Vec::new());
         }
         let shared_it = |data: &SessionData| data.serial != PARENT && data.login.is_none();

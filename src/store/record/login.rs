@@ -43,6 +43,8 @@ pub(super) struct StoredLogin {
     stamp: Option<Uuid>,
     #[serde(skip_serializing_if = "Option::is_none")]
     changing_until: Option<NonZeroU64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    covers_children: bool,
 }
 
 impl StoredLogin {
@@ -60,6 +62,7 @@ impl StoredLogin {
             token: login.proof == Proof::Token,
             stamp: login.stamp.map(Fingerprint::into),
             changing_until: NonZeroU64::new(login.is_changing_until),
+            covers_children: login.covers_children,
         }
     }
 
@@ -70,7 +73,6 @@ impl StoredLogin {
             ParentKind::Browser => LoginRole::Authenticated { remembered_in },
             ParentKind::Remember => LoginRole::Remembered { parent: remembered_in },
         };
-
         Arc::new(Login {
             id: self.id,
             principal: restore(self.principal),
@@ -86,6 +88,7 @@ impl StoredLogin {
             },
             stamp: self.stamp.map(Fingerprint::from),
             is_changing_until: self.changing_until.map_or(0, NonZeroU64::get),
+            covers_children: self.covers_children,
         })
     }
 }

@@ -7,6 +7,7 @@ use actix_subsession::{
     auth::{Auth, LoginOn, WhenCapped},
 };
 use serde_json::json;
+use tokio::sync::oneshot;
 
 use super::{
     club::{Club, Member, member},
@@ -55,6 +56,108 @@ async fn a_change_that_fails_leaves_the_stamp_of_a_parallel_one_that_succeeded()
     };
     fails(subject.change_account(second_click).await, ErrorKind::Aborted);
     assert!(subject.is_authenticated().await.unwrap());
+}
+
+#[actix_web::test]
+async fn a_reset_during_a_change_that_fails_gives_no_token_and_no_new_stamp() {
+    let club = Club::new().await;
+    let thief = club.world.browser().login_verified(&club.auth, None, member("ann")).await.unwrap();
+    let failing = async {
+        club.members.set_password("ann", "reset");
+        fails(thief.token().await, ErrorKind::Renewed);
+        fails(thief.change_account(async { Ok(()) }).await, ErrorKind::Renewed);
+        Err::<(), _>(Error::aborted("the old password is wrong"))
+    };
+    fails(thief.change_account(failing).await, ErrorKind::Aborted);
+    assert!(!thief.is_authenticated().await.unwrap());
+}
+
+#[actix_web::test]
+async fn a_request_that_waits_for_the_realm_does_not_end_the_login_that_changes_the_account() {
+    for has_token in [false, true] {
+        let club = Club::new().await;
+        let mut user = club.server.client();
+        user.log_in("a", "ann").await;
+        if has_token {
+            let token = club.auth.token(member("ann"), Some("a")).issue().await.unwrap();
+            user = club.program(token.secret());
+        }
+        let ((begins, has_begun), (go_on, goes_on)) = (oneshot::channel(), oneshot::channel());
+        *club.members.slow_look.lock().unwrap() = Some((begins, goes_on));
+        let (is_answered, answered) = oneshot::channel::<()>();
+        let early = async {
+            assert_eq!(user.me("a").await, "ann");
+            drop(is_answered);
+        };
+        let change = async {
+            has_begun.await.unwrap_err();
+            user.visit("/password/slow", "a").await.expect(200);
+        };
+        let meanwhile = async {
+            let _held = club.server.gate.arrival().await;
+            drop(go_on);
+            answered.await.unwrap_err();
+        };
+        tokio::join!(early, change, meanwhile);
+        assert_eq!(user.me("a").await, "ann");
+    }
+}
+
+#[actix_web::test]
+async fn an_outdated_login_passes_on_neither_its_place_nor_its_being_remembered() {
+    let club = Club::with(|auth| auth.max_logins(1, WhenCapped::Refuse)).await;
+    let (old, new) = (club.server.client(), club.server.client());
+    old.log_in_for_good("a", "ann").await;
+    assert_eq!(old.me("a").await, "ann");
+    club.members.set_password("ann", "reset");
+    new.submit("/login?key=a", "ann", "reset", false).await.expect(303);
+    assert_eq!(new.me("a").await, "ann");
+    old.submit("/login?key=a", "ann", "reset", false).await.expect(429);
+
+    new.visit("/logout", "a").await.expect(200);
+    old.submit("/login?key=a", "ann", "reset", false).await.expect(303);
+    old.restart().await;
+    assert_eq!(old.me("a").await, "nobody");
+}
+
+#[actix_web::test]
+async fn the_new_password_does_not_repeat_a_login_with_the_old_one() {
+    let club = Club::new().await;
+    let user = club.server.client();
+    user.log_in_for_good("b", "bob").await;
+    assert_eq!(user.me("b").await, "bob");
+    let thief = user.with_copied_cookies();
+    thief.log_in_for_good("a", "ann").await;
+    club.members.set_password("ann", "reset");
+    user.submit("/login?key=a", "ann", "reset", true).await.expect(303);
+    assert_eq!([thief.me("a").await, user.me("a").await], ["nobody", "ann"]);
+}
+
+#[actix_web::test]
+async fn a_thief_who_replaces_the_remember_me_cookie_first_still_loses_it() {
+    for path in ["/password/new", "/logout-others"] {
+        let club = Club::new().await;
+        let user = club.server.client();
+        user.log_in_for_good("a", "ann").await;
+        assert_eq!(user.me("a").await, "ann");
+        let thief = user.with_copied_cookies();
+        thief.visit("/logout-others", "a").await.expect(200);
+        user.visit(path, "a").await.expect(200);
+        thief.restart().await;
+        assert_eq!([thief.me("a").await, user.me("a").await], ["nobody", "ann"]);
+    }
+}
+
+#[actix_web::test]
+async fn asking_for_the_grants_does_not_prolong_a_cached_account() {
+    let club = Club::with(|auth| auth.cache_grants(2 * MINUTE, 8)).await;
+    club.members.omits_grants.store(true, SeqCst);
+    let user = club.world.browser().login_verified(&club.auth, None, member("ann")).await.unwrap();
+    club.members.passwords.lock().unwrap().remove("ann");
+    club.world.pass(MINUTE).await;
+    assert!(!user.has_role("member").await.unwrap() && user.is_authenticated().await.unwrap());
+    club.world.pass(MINUTE).await;
+    assert!(!user.is_authenticated().await.unwrap());
 }
 
 #[actix_web::test]

@@ -122,3 +122,14 @@ async fn a_token_is_listed_capped_and_revoked_like_a_login() {
     assert!(club.auth.revoke(&ann, token.login_id()).await.unwrap());
     program.visit("/incr", "b").await.expect(401);
 }
+
+#[actix_web::test]
+async fn a_route_that_flashes_after_a_logout_serves_a_token_too() {
+    let club = Club::new().await;
+    for path in ["/goodbye", "/leave"] {
+        let token = club.auth.token(member("ann"), Some("a")).issue().await.unwrap();
+        let program = club.program(token.secret());
+        assert_eq!(program.visit(path, "a").await.expect(200).header("set-cookie"), None);
+        program.visit(path, "a").await.expect(401);
+    }
+}

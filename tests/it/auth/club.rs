@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc, Mutex,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
 };
 
@@ -19,6 +19,7 @@ use actix_web::{
     App, HttpResponse, Result,
     web::{self, Data, Json, Path},
 };
+use tokio::sync::oneshot;
 
 use super::site;
 use crate::support::{self, Client, Gate, MINUTE, Server, World};
@@ -34,6 +35,10 @@ pub(super) struct Members {
     pub(super) asked: AtomicUsize,
     /// A new password for `ann` that takes effect just after the next check of one.
     pub(super) racing_change: Mutex<Option<String>>,
+    /// The next look at an account says that it has begun, and waits to be told to go on.
+    pub(super) slow_look: Mutex<Option<(oneshot::Sender<()>, oneshot::Receiver<()>)>>,
+    /// Leaves the grants to a call of their own.
+    pub(super) omits_grants: AtomicBool,
 }
 
 impl Members {
@@ -56,9 +61,18 @@ impl Realm for Members {
 
     async fn account(&self, name: &str) -> Result<Option<Account>, RealmError> {
         self.asked.fetch_add(1, SeqCst);
+        let slow_look = self.slow_look.lock().unwrap().take();
+        if let Some((has_begun, go_on)) = slow_look {
+            drop(has_begun);
+            let _ = go_on.await;
+        }
         Ok(self.passwords.lock().unwrap().get(name).map(|password| {
-            let account = Account::new().stamp(password).grants(Grants::new().role("member"));
-            account.user(Member(name.to_uppercase())).second_factor(name == "eve")
+            let account = Account::new().stamp(password).user(Member(name.to_uppercase()));
+            let account = account.second_factor(name == "eve");
+            if self.omits_grants.load(SeqCst) {
+                return account;
+            }
+            account.grants(Grants::new().role("member"))
         }))
     }
 }
@@ -96,12 +110,14 @@ impl Club {
                 .wrap(inner)
                 .route("/begin", web::to(begin))
                 .route("/code/{code}", web::to(code))
+                .route("/pending", web::to(pending))
                 .route("/password/{new}", web::to(change_password))
                 .route("/held/{then}", web::to(held).wrap(Require::authenticated()))
                 .route("/profile", web::to(profile).wrap(Require::authenticated().role("member")))
                 .route("/user", web::to(profile))
                 .route("/strong", ok().wrap(strong))
                 .route("/leave", web::to(leave))
+                .route("/goodbye", web::to(goodbye))
                 .route("/flashes", web::to(flashes))
                 .configure(site::routes)
                 .configure(support::routes);
@@ -134,6 +150,10 @@ async fn begin(
             _ => HttpResponse::Accepted().finish(),
         },
     )
+}
+
+async fn pending(subject: Subject) -> Result<String> {
+    Ok(subject.pending_principal().await?.map_or("nobody".into(), |it| it.name().into()))
 }
 
 async fn code(subject: Subject, code: Path<String>) -> Result<String> {
@@ -182,6 +202,12 @@ async fn profile(user: CurrentUser<Member>) -> String {
 /// Revokes the caller's own logins, and says so on the next page.
 async fn leave(subject: Subject, auth: Auth) -> Result<&'static str> {
     auth.revoke_all(subject.require_authenticated().await?.principal()).await?;
+    subject.session().flash(FlashLevel::Info, "Goodbye").await?;
+    Ok("ok")
+}
+
+async fn goodbye(subject: Subject) -> Result<&'static str> {
+    subject.logout().await?;
     subject.session().flash(FlashLevel::Info, "Goodbye").await?;
     Ok("ok")
 }

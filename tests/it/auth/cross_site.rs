@@ -1,9 +1,9 @@
 //! Requests from another site, from which the browser withholds its cookies.
 
-use actix_subsession::{CookieConfig, SameSite};
+use actix_subsession::{CookieConfig, SameSite, auth::LoginOn};
 
 use super::site::{COOKIE, REMEMBER_COOKIE, Site, User, in_shop};
-use crate::support::{Client, Server, World};
+use crate::support::{Client, MINUTE, Server, World};
 
 const CROSS_SITE: (&str, &str) = ("Sec-Fetch-Site", "cross-site");
 
@@ -103,6 +103,72 @@ async fn a_cross_site_login_of_another_principal_gets_nothing_of_the_previous_on
 }
 
 #[actix_web::test]
+async fn a_cross_site_login_deals_with_a_remembered_one_as_any_login_does() {
+    for (account, afterwards) in [("guest", "nobody"), ("customer", "remembered customer")] {
+        for has_restarted in [false, true] {
+            let site = Site::new().await;
+            let server = site.serve();
+            let user = server.client();
+            user.log_in_for_good("shop", account).await;
+            assert_eq!(user.me("shop").await, account);
+            let thief = user.with_copied_cookies();
+            thief.restart().await;
+            if has_restarted {
+                user.restart().await;
+            }
+            user.receive(&other_site(&server).log_in("shop", "customer").await);
+            assert_eq!(user.with_copied_cookies().me("shop").await, "customer");
+            assert_eq!([user.me("shop").await, user.me("shop").await], ["customer"; 2]);
+            assert_eq!(thief.me("shop").await, "nobody");
+            assert_eq!(site.auth.logins(&in_shop("customer")).await.unwrap().len(), 1);
+            user.restart().await;
+            assert_eq!(user.me("shop").await, afterwards);
+        }
+    }
+}
+
+#[actix_web::test]
+async fn if_the_answer_that_moves_a_login_is_lost_the_next_request_gets_it_all() {
+    for login_on in [LoginOn::Selected, LoginOn::Parent] {
+        for wait in [0, 5] {
+            let site = Site::with(|auth| auth.login_on(login_on)).await;
+            let server = site.serve();
+            let user = server.client();
+            for key in ["shop", "admin"] {
+                user.visit("/incr", key).await.expect(200);
+            }
+            let planted = user.with_copied_cookies();
+            user.receive(&other_site(&server).log_in_for_good("shop", "customer").await);
+            assert_eq!(user.with_copied_cookies().me("shop").await, "customer");
+            site.world.pass(wait * MINUTE).await;
+
+            // A cross-site token of one's own proves nothing of this login.
+            planted.receive(&other_site(&server).post("/incr").await);
+            assert_eq!(planted.me("shop").await, "nobody");
+            assert_eq!(user.me("shop").await, "customer");
+            assert_eq!(names(&user), [COOKIE, REMEMBER_COOKIE]);
+            let carts = [user.attributes("shop").await, user.attributes("admin").await];
+            assert_eq!(carts, [r#"{"n":1}"#; 2]);
+            user.restart().await;
+            assert_eq!(user.me("shop").await, "remembered customer");
+        }
+    }
+}
+
+#[actix_web::test]
+async fn another_principals_cross_site_login_on_the_parent_ends_only_children_that_go_by_it() {
+    for (login_on, cart) in [(LoginOn::Selected, r#"{"n":1}"#), (LoginOn::Parent, "{}")] {
+        let site = Site::with(|auth| auth.login_on(login_on)).await;
+        let server = site.serve();
+        let user = server.client();
+        user.visit("/incr", "shop").await.expect(200);
+        user.log_in("", "guest").await;
+        user.receive(&other_site(&server).log_in("", "customer").await);
+        assert_eq!([user.me("").await, user.attributes("shop").await], ["customer", cart]);
+    }
+}
+
+#[actix_web::test]
 async fn an_apps_own_cross_site_login_is_closed_to_the_earlier_cookie() {
     let site = Site::new().await;
     let server = site.serve();
@@ -152,4 +218,23 @@ async fn a_browsers_own_token_is_never_moved_under_a_cross_site_name() {
         assert_eq!(thief.with_header("Cookie", &stolen).me("admin").await, "nobody");
         assert_eq!(victim.me("admin").await, "manager");
     }
+}
+
+#[actix_web::test]
+async fn a_token_under_a_cross_site_name_repeats_no_login_with_credentials() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let (user, elsewhere) = (server.client(), server.client());
+    elsewhere.log_in("shop", "customer").await;
+    user.log_in_for_good("shop", "customer").await;
+    assert_eq!(user.me("shop").await, "customer");
+    let thief = user.with_copied_cookies();
+    thief.restart().await;
+    user.log_in_for_good("shop", "customer").await;
+    assert_eq!(user.me("shop").await, "customer");
+
+    let stolen = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+    thief.with_header("Cookie", &stolen).me("shop").await;
+    thief.restart().await;
+    assert_eq!([thief.me("shop").await, user.me("shop").await], ["nobody", "customer"]);
 }

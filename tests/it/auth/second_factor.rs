@@ -98,6 +98,64 @@ async fn a_double_click_on_either_step_keeps_the_cart() {
 }
 
 #[actix_web::test]
+async fn if_the_answer_to_the_code_is_lost_either_step_can_be_taken_again() {
+    for login_on in [LoginOn::Selected, LoginOn::Parent] {
+        for starts_over in [false, true] {
+            let club = Club::with(|auth| auth.login_on(login_on)).await;
+            let user = club.server.client();
+            for key in ["a", "b"] {
+                user.visit("/incr", key).await.expect(200);
+            }
+            let planted = user.with_copied_cookies();
+            begin(&user, "eve").await.expect(202);
+            send_code(&user.with_copied_cookies(), CODE).await.expect(200);
+            assert_eq!(user.visit("/pending", "a").await.body, "eve");
+            if starts_over {
+                club.world.pass(4 * MINUTE).await;
+                begin(&user, "eve").await.expect(202);
+            }
+            assert_eq!(user.me("a").await, "nobody");
+            assert!(matches!(send_code(&planted, CODE).await.status, 401 | 409));
+            send_code(&user, CODE).await.expect(200);
+            assert_eq!([user.attributes("a").await, user.attributes("b").await], [r#"{"n":1}"#; 2]);
+            assert_eq!(user.me("a").await, "eve");
+            assert_eq!(club.auth.logins(&member("eve")).await.unwrap().len(), 1);
+        }
+    }
+}
+
+#[actix_web::test]
+async fn after_a_lost_answer_a_first_factor_that_has_expired_or_is_outdated_gets_no_new_attempts() {
+    for login_on in [LoginOn::Selected, LoginOn::Parent] {
+        for (minutes, password) in [(1, "new"), (6, "eve")] {
+            let club = Club::with(|auth| auth.login_on(login_on)).await;
+            let user = club.server.client();
+            begin(&user, "eve").await.expect(202);
+            let thief = user.with_copied_cookies();
+            send_code(&user.with_copied_cookies(), CODE).await.expect(200);
+            club.world.pass(minutes * MINUTE).await;
+            club.members.set_password("eve", password);
+            user.submit("/begin?key=a", "eve", password, false).await.expect(202);
+            send_code(&thief, CODE).await.expect(401);
+            send_code(&user, CODE).await.expect(200);
+        }
+    }
+}
+
+#[actix_web::test]
+async fn the_new_password_does_not_repeat_a_first_factor_with_the_old_one() {
+    let club = Club::new().await;
+    let user = club.server.client();
+    user.visit("/incr", "a").await.expect(200);
+    let thief = user.with_copied_cookies();
+    begin(&thief, "eve").await.expect(202);
+    club.members.set_password("eve", "new");
+    user.submit("/begin?key=a", "eve", "new", false).await.expect(202);
+    send_code(&thief, CODE).await.expect(401);
+    send_code(&user, CODE).await.expect(200);
+}
+
+#[actix_web::test]
 async fn a_rule_can_demand_a_recent_second_factor_and_the_login_stays_while_it_is_given_again() {
     let club = Club::new().await;
     let (ann, eve) = (club.server.client(), club.server.client());
@@ -160,4 +218,15 @@ async fn a_first_factor_from_another_site_moves_into_one_parent_only() {
     }
     let guesses = join_all(browsers.iter().map(|browser| send_code(browser, "000000"))).await;
     assert_eq!(guesses.iter().filter(|it| it.body.contains("the code is wrong")).count(), 1);
+}
+
+#[actix_web::test]
+async fn a_first_factor_from_another_site_outlasts_a_request_that_cannot_move_it() {
+    let club = Club::new().await;
+    let user = club.server.client();
+    user.visit("/incr", "b").await.expect(200);
+    let provider = club.server.client().with_header("Sec-Fetch-Site", "cross-site");
+    user.receive(&begin(&provider, "eve").await.expect(202));
+    user.visit("/stateless/attrs", "b").await.expect(200);
+    send_code(&user, CODE).await.expect(200);
 }
