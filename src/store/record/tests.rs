@@ -129,7 +129,7 @@ fn a_pending_second_factor_is_stored_where_no_release_looks_for_a_login() {
 
 #[test]
 fn what_is_written_is_format_1() {
-    for name in ["browser", "remembered", "recalled", "ended", "pending", "token"] {
+    for name in ["browser", "remembered", "recalled", "ended", "pending", "token", "parent_login"] {
         // The fixture is older than this optional member.
         let timeouts = format!(r#""timeouts":[900000,2400000,86400000,{}],"#, 30 * 86_400_000_u64);
         let mut written = write_whole(open(&fixture(name)).unwrap());
