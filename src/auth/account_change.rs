@@ -2,8 +2,10 @@
 //!
 //! The login is marked first, so that the new stamp does not end it before it has taken that stamp.
 //!
-//! Invariant: the mark only keeps a login alive. A token, or a further change, needs the present
-//! stamp, since the new one may be somebody else's doing.
+//! Invariants:
+//! - The mark only keeps a login alive. A token, or a further change, needs the present stamp, since
+//!   the new one may be somebody else's doing.
+//! - The login takes the new stamp last, when no copy of the old cookies opens it any more.
 
 use std::sync::Arc;
 
@@ -46,12 +48,16 @@ impl Subject {
         };
         self.update_login(&login, mark).await?;
         let answer = change.await;
+        let mut outcome = Ok(());
         if answer.is_ok() {
-            let following = self.follow_change(&login, before).await;
-            following.map_err(|error| error.after_change("the change of the account"))?;
-        } else if let Err(error) = self.update_login(&login, unmark).await {
+            outcome = self.follow_change(&login, before).await;
+        }
+        if (answer.is_err() || outcome.is_err())
+            && let Err(error) = self.update_login(&login, unmark).await
+        {
             tracing::debug!(login = %login.id, %error, "a login stays marked as changing");
         }
+        outcome.map_err(|error| error.after_change("the change of the account"))?;
         answer
     }
 
@@ -76,9 +82,8 @@ impl Subject {
     async fn follow_change(&self, login: &Login, before: Option<Fingerprint>) -> Result<(), Error> {
         login.identities().for_each(|principal| self.auth.invalidate_grants(principal));
         let after = self.accounts_of(login, Lookup::Fresh).await?.map_or(before, |it| it.stamp);
-        self.restamp(login, after).await?;
         if after == before {
-            return Ok(());
+            return self.restamp(login, after).await;
         }
         // At once, since a login without a stamp would take the new one for its own.
         self.revoke_all_but(login).await?;
@@ -88,6 +93,6 @@ impl Subject {
                 Renewal::Login(Some(Login { stamp: after, ..login.clone() }.fingerprint()));
             self.login_session().call(CallKind::Renew(renewal), |_| Ok(())).await?;
         }
-        Ok(())
+        self.restamp(login, after).await
     }
 }

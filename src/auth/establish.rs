@@ -249,7 +249,7 @@ impl NewLogin {
         if self.remember == Remember::Yes || own.is_some() {
             let until = own.filter(|_| self.remember == Remember::No).and_then(|own| own.expires);
             let proved = self.login.fingerprint();
-            let replaced = self.session.remember(&mut self.login, proved, until).await?;
+            let replaced = self.session.remember(&mut self.login, proved, until, None).await?;
             if own.zip(replaced).is_some_and(|(own, replaced)| own.login.id == replaced.id) {
                 slot = CapSlot::Inherited;
             }

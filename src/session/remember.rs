@@ -68,16 +68,23 @@ impl Session {
 
     /// Remembers this session's `login` under a new remember-me token, for the usual time or only
     /// `until` then, and gives it its new role. Returns the login that was remembered here before.
+    ///
+    /// With `in_place_of`, it fails if that remembered login has ended meanwhile.
     pub(crate) async fn remember(
         &self,
         login: &mut Login,
         proved: Fingerprint,
         until: Option<Millis>,
+        in_place_of: Option<Uuid>,
     ) -> Result<Option<Arc<Login>>, Error> {
         let (remembered, copy) = (self.remembered(), login.clone());
         let kind = CallKind::Renew(Renewal::Login(Some(proved)));
         let storing = remembered.call(kind, move |session| {
             let replaced = session.login().cloned();
+            let holds = |id| replaced.as_ref().is_some_and(|held| held.id == id);
+            if in_place_of.is_some_and(|old| !holds(old) && !holds(copy.id)) {
+                return Err(AccessDenied::Ended(EndReason::Revoked).into());
+            }
             session.remember(&copy, until).map(|()| (session.parent().id, replaced))
         });
         let (parent, replaced) = storing.await?;
@@ -112,7 +119,7 @@ impl Session {
                 self.remembered().call_or(kind, look, |_| Ok(None)).await?
             {
                 if old.is_continued_by(login) && (is_repeat || login.remembered_in().is_none()) {
-                    self.remember(&mut login.clone(), proved, until).await?;
+                    self.remember(&mut login.clone(), proved, until, Some(old.id)).await?;
                 }
                 ended.push(old);
             }

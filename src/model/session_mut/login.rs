@@ -70,7 +70,7 @@ impl SessionMut<'_, '_> {
     /// Keeps `login` in this child of a remember-me parent, for the usual time or only `until` then.
     pub(crate) fn remember(&mut self, login: &Login, until: Option<Millis>) -> Result<(), Error> {
         let role = LoginRole::Remembered { parent: Some(self.parent.id) };
-        self.set_login(Some(Login { role, ..login.clone() }))?;
+        self.set_login(Some(Login { role, assumed: Vec::new(), ..login.clone() }))?;
         let remaining = until.map(|until| until.saturating_sub(login.authenticated).max(1));
         self.data_mut().idle = remaining.and_then(NonZeroU64::new);
         self.parent.recount(self.step.policy);

@@ -149,6 +149,23 @@ async fn a_thief_who_replaces_the_remember_me_cookie_first_still_loses_it() {
 }
 
 #[actix_web::test]
+async fn a_thief_who_replaces_the_session_cookie_during_a_change_gets_no_new_stamp() {
+    let club = Club::new().await;
+    let user = club.server.client();
+    user.log_in("a", "ann").await;
+    assert_eq!(user.me("a").await, "ann");
+    let thief = user.with_copied_cookies();
+    let meanwhile = async {
+        let _held = club.server.gate.arrival().await;
+        thief.log_in("b", "bob").await;
+        assert_eq!(thief.me("b").await, "bob");
+    };
+    let answer = tokio::join!(user.visit("/password/slow", "a"), meanwhile).0;
+    assert!(answer.body.contains("outcome_unknown"), "{}", answer.body);
+    assert_eq!(thief.me("a").await, "nobody");
+}
+
+#[actix_web::test]
 async fn asking_for_the_grants_does_not_prolong_a_cached_account() {
     let club = Club::with(|auth| auth.cache_grants(2 * MINUTE, 8)).await;
     club.members.omits_grants.store(true, SeqCst);

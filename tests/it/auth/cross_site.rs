@@ -1,6 +1,7 @@
 //! Requests from another site, from which the browser withholds its cookies.
 
 use actix_subsession::{CookieConfig, SameSite, auth::LoginOn};
+use futures_util::future::join_all;
 
 use super::site::{COOKIE, REMEMBER_COOKIE, Site, User, in_shop};
 use crate::support::{Client, MINUTE, Server, World};
@@ -237,4 +238,47 @@ async fn a_token_under_a_cross_site_name_repeats_no_login_with_credentials() {
     thief.with_header("Cookie", &stolen).me("shop").await;
     thief.restart().await;
     assert_eq!([thief.me("shop").await, user.me("shop").await], ["nobody", "customer"]);
+}
+
+#[actix_web::test]
+async fn a_login_that_moves_is_remembered_without_whom_it_runs_as() {
+    let site = Site::new().await;
+    let server = site.serve();
+    let (user, elsewhere) = (server.client(), server.client());
+    user.log_in_for_good("shop", "customer").await;
+    user.restart().await;
+    elsewhere.log_in("shop", "customer").await;
+    elsewhere.visit("/run-as/guest", "shop").await.expect(200);
+
+    let moving = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+    assert_eq!(user.with_header("Cookie", &moving).me("shop").await, "guest");
+    user.restart().await;
+    assert_eq!(user.me("shop").await, "remembered customer");
+}
+
+#[actix_web::test]
+async fn a_login_that_moves_while_it_is_revoked_is_not_remembered_anew() {
+    let site = Site::new().await;
+    let (server, customer) = (site.serve(), in_shop("customer"));
+    for delay in 0..60 {
+        let (user, elsewhere) = (server.client(), server.client());
+        // This login keeps the remember-me parent alive.
+        user.log_in_for_good("admin", "manager").await;
+        user.log_in_for_good("shop", "customer").await;
+        user.restart().await;
+        elsewhere.log_in("shop", "customer").await;
+
+        let moving = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+        let moves = (0..6).map(async |_| {
+            user.with_copied_cookies().with_header("Cookie", &moving).visit("/me", "shop").await
+        });
+        let revocation = async {
+            for _ in 0..delay {
+                site.auth.logins(&customer).await.unwrap();
+            }
+            site.auth.revoke_all(&customer).await.unwrap();
+        };
+        tokio::join!(join_all(moves), revocation);
+        assert!(site.auth.logins(&customer).await.unwrap().is_empty(), "{delay}");
+    }
 }
