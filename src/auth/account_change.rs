@@ -85,9 +85,14 @@ impl Subject {
         if after == before {
             return self.restamp(login, after).await;
         }
+        if login.proof == Proof::Token {
+            // It has no cookie to close first, and a delay could undo a parallel change's stamp.
+            self.restamp(login, after).await?;
+            return self.revoke_all_but(login).await.map(drop);
+        }
         // At once, since a login without a stamp would take the new one for its own.
         self.revoke_all_but(login).await?;
-        if login.proof != Proof::Token && self.session.request_state().can_renew().is_ok() {
+        if self.session.request_state().can_renew().is_ok() {
             // If the response is lost, logging in with the new password finds the session again.
             let renewal =
                 Renewal::Login(Some(Login { stamp: after, ..login.clone() }.fingerprint()));

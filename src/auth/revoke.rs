@@ -124,7 +124,7 @@ impl Subject {
     /// Revokes the principal's other logins, and the other places of `login` itself.
     pub(super) async fn revoke_all_but(&self, login: &Login) -> Result<usize, Error> {
         let (own, session) = (login.id, self.login_session());
-        let own_parent = self.session.read(|session| Ok(session.parent().id)).await?;
+        let own_parent = session.read(|session| Ok(session.parent().id)).await?;
         let kept = [Some(own_parent), session.replace_remember_me_token(own).await?];
         let is_other =
             move |parent, login: &Login| login.id != own || !kept.contains(&Some(parent));

@@ -166,6 +166,20 @@ async fn a_thief_who_replaces_the_session_cookie_during_a_change_gets_no_new_sta
 }
 
 #[actix_web::test]
+async fn a_login_on_the_parent_stays_if_the_selected_child_ends_during_a_change() {
+    let club = Club::with(|auth| auth.login_on(LoginOn::Parent)).await;
+    let user = club.server.client();
+    user.log_in("a", "ann").await;
+    user.visit("/incr", "a").await.expect(200);
+    let meanwhile = async {
+        let _held = club.server.gate.arrival().await;
+        user.visit("/invalidate", "a").await.expect(200);
+    };
+    tokio::join!(user.visit("/password/slow", "a"), meanwhile).0.expect(200);
+    assert_eq!(user.me("b").await, "ann");
+}
+
+#[actix_web::test]
 async fn asking_for_the_grants_does_not_prolong_a_cached_account() {
     let club = Club::with(|auth| auth.cache_grants(2 * MINUTE, 8)).await;
     club.members.omits_grants.store(true, SeqCst);
