@@ -1,6 +1,9 @@
 //! Where actors run: they start on the worker that creates them, and follow their callers.
 
-use std::thread::{self, ThreadId};
+use std::{
+    thread::{self, ThreadId},
+    time::Duration,
+};
 
 use actix_subsession::{ErrorKind, Session, test};
 use actix_web::HttpRequest;
@@ -16,11 +19,20 @@ async fn actor_thread(session: &Session) -> ThreadId {
     session.transact(|_| Ok(thread::current().id())).await.unwrap()
 }
 
+/// Gives the worker a turn to cache the route that its first call to a parent has brought.
+///
+/// The call alone may not: its answer can be there before the handler waits for it. A yield is not
+/// enough either, but a timer fires only after the thread has run its other tasks.
+async fn learn_route() {
+    tokio::time::sleep(Duration::from_millis(1)).await;
+}
+
 /// Whether the actor runs on a request's own thread after a few of its calls.
 async fn follows(server: &TestServer, browser: &Client) -> bool {
     let request = server.request(browser, None, async |session, _| {
         for _ in 0..3 {
             increment(&session).await.unwrap();
+            learn_route().await;
         }
         actor_thread(&session).await == thread::current().id()
     });
@@ -63,13 +75,14 @@ async fn writes_that_a_request_makes_together_share_a_commit(storage: Storage) {
     for round in 0..6 {
         let faults = faults.clone();
         let commits = server.request(&browser, None, async move |session, _| {
-            id_of(&session).await;
+            assert!(session.get::<String>("large").await.unwrap().is_some());
+            learn_route().await;
             let before = faults.commits();
             let [a, b, c] = ["a", "b", "c"].map(|name| session.insert(name, round));
             tokio::try_join!(a, b, c).unwrap();
             faults.commits() - before
         });
-        assert_eq!(commits.await, 1);
+        assert_eq!(commits.await, 1, "round {round}");
     }
     let id = server.request(&browser, None, async |session, _| id_of(&session).await).await;
     sessions.shutdown().await.unwrap();
