@@ -81,19 +81,18 @@ impl AccountCache {
         now: Millis,
         answer: impl Future<Output = Result<AccountState, Error>>,
     ) -> Result<AccountState, Error> {
-        let invalidations = self.state().invalidations;
-        let account = answer.await?;
-        let mut state = self.state();
-        // An answer that was under way during an invalidation may be the old one.
-        if state.invalidations == invalidations && !matches!(account, AccountState::Unchecked) {
+        let keep = |state: &mut CacheState, account: &AccountState| {
+            if matches!(account, AccountState::Unchecked) {
+                return;
+            }
             state.insert(principal, account.clone(), now.saturating_add(self.keep_for));
             if state.entries.len() > self.capacity
                 && let Some((_, oldest)) = state.by_age.pop_first()
             {
                 state.entries.remove(&oldest);
             }
-        }
-        Ok(account)
+        };
+        self.keep_unless_invalidated(answer, keep).await
     }
 
     /// Waits for an `answer` in which only the grants are new, and adds those to the account's entry.
@@ -103,15 +102,28 @@ impl AccountCache {
         principal: &Principal,
         answer: impl Future<Output = Result<AccountState, Error>>,
     ) -> Result<AccountState, Error> {
+        let keep = |state: &mut CacheState, account: &AccountState| {
+            if let Some(entry) = state.entries.get_mut(principal)
+                && let (AccountState::Present(kept), AccountState::Present(new)) =
+                    (&mut entry.account, account)
+            {
+                kept.grants.clone_from(&new.grants);
+            }
+        };
+        self.keep_unless_invalidated(answer, keep).await
+    }
+
+    /// An answer that was under way during an invalidation may be the old one, so it is not kept.
+    async fn keep_unless_invalidated(
+        &self,
+        answer: impl Future<Output = Result<AccountState, Error>>,
+        keep: impl FnOnce(&mut CacheState, &AccountState),
+    ) -> Result<AccountState, Error> {
         let invalidations = self.state().invalidations;
         let account = answer.await?;
         let mut state = self.state();
-        if state.invalidations == invalidations
-            && let Some(entry) = state.entries.get_mut(principal)
-            && let (AccountState::Present(kept), AccountState::Present(new)) =
-                (&mut entry.account, &account)
-        {
-            kept.grants.clone_from(&new.grants);
+        if state.invalidations == invalidations {
+            keep(&mut state, &account);
         }
         Ok(account)
     }
