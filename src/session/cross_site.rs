@@ -152,21 +152,23 @@ impl Session {
                 CallKind::Write
             };
             let (session, data) = (self.relative(key.clone()), data.clone());
-            let outcome = session.call(kind, move |session| session.take_in(&data)).await;
-            match outcome.as_ref().map_err(Error::kind) {
-                Ok(_) | Err(ErrorKind::OutcomeUnknown) => *waiting = rest,
-                Err(ErrorKind::TooLarge | ErrorKind::TooManyChildren) => {
-                    let error = outcome.err().map(tracing::field::display);
-                    tracing::warn!(
-                        error,
-                        "what a cross-site request wrote does not fit, and is dropped"
-                    );
+            let replaced = match session.call(kind, move |session| session.take_in(&data)).await {
+                Ok(replaced) => replaced,
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::TooLarge | ErrorKind::TooManyChildren) =>
+                {
+                    tracing::warn!(%error, "what a cross-site request wrote does not fit, and is dropped");
                     *waiting = rest;
                     continue;
                 }
-                Err(_) => {}
-            }
-            let replaced = outcome?;
+                Err(error) => {
+                    if error.kind() == ErrorKind::OutcomeUnknown {
+                        *waiting = rest;
+                    }
+                    return Err(error);
+                }
+            };
+            *waiting = rest;
             has_renewed_parent |= key.is_none() && kind.renews();
             if let Some(login) = login {
                 session.succeed_logins(&login, fingerprint(token), replaced).await?;

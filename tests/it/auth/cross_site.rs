@@ -8,6 +8,11 @@ use crate::support::{Client, MINUTE, Server, World};
 
 const CROSS_SITE: (&str, &str) = ("Sec-Fetch-Site", "cross-site");
 
+/// The token of `owner`, under a cross-site cookie's name.
+fn as_cross_site_cookie(owner: &Client) -> String {
+    format!("{COOKIE}-x0={}", owner.cookies()[COOKIE])
+}
+
 fn other_site(server: &Server) -> Client {
     server.client().with_header(CROSS_SITE.0, CROSS_SITE.1)
 }
@@ -215,7 +220,7 @@ async fn a_browsers_own_token_is_never_moved_under_a_cross_site_name() {
         assert_eq!(victim.me("admin").await, "manager");
         let thief = server.client();
         thief.visit("/incr", "").await.expect(200);
-        let stolen = format!("{COOKIE}-x0={}", victim.cookies()[COOKIE]);
+        let stolen = as_cross_site_cookie(&victim);
         assert_eq!(thief.with_header("Cookie", &stolen).me("admin").await, "nobody");
         assert_eq!(victim.me("admin").await, "manager");
     }
@@ -234,7 +239,7 @@ async fn a_token_under_a_cross_site_name_repeats_no_login_with_credentials() {
     user.log_in_for_good("shop", "customer").await;
     assert_eq!(user.me("shop").await, "customer");
 
-    let stolen = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+    let stolen = as_cross_site_cookie(&elsewhere);
     thief.with_header("Cookie", &stolen).me("shop").await;
     thief.restart().await;
     assert_eq!([thief.me("shop").await, user.me("shop").await], ["nobody", "customer"]);
@@ -250,7 +255,7 @@ async fn a_login_that_moves_is_remembered_without_whom_it_runs_as() {
     elsewhere.log_in("shop", "customer").await;
     elsewhere.visit("/run-as/guest", "shop").await.expect(200);
 
-    let moving = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+    let moving = as_cross_site_cookie(&elsewhere);
     assert_eq!(user.with_header("Cookie", &moving).me("shop").await, "guest");
     user.restart().await;
     assert_eq!(user.me("shop").await, "remembered customer");
@@ -268,7 +273,7 @@ async fn a_login_that_moves_while_it_is_revoked_is_not_remembered_anew() {
         user.restart().await;
         elsewhere.log_in("shop", "customer").await;
 
-        let moving = format!("{COOKIE}-x0={}", elsewhere.cookies()[COOKIE]);
+        let moving = as_cross_site_cookie(&elsewhere);
         let moves = (0..6).map(async |_| {
             user.with_copied_cookies().with_header("Cookie", &moving).visit("/me", "shop").await
         });
